@@ -1,0 +1,56 @@
+"""Solvers for queues with multiple waiting lines.
+
+Build a model, solve it, and ask the solution:
+
+>>> import qlib
+>>> solution = qlib.Switch(arrival_probs=[0.8, 0.8]).solve()
+>>> print(f"{solution.corr()[0, 1]:.6f}")
+-0.282306
+
+Plots and explorers are in `qlib.widgets`, which this package does not import.
+"""
+
+from qlib import methods as methods  # importing it registers every method
+from qlib import models
+from qlib.comparison import compare, method_table
+from qlib.distributions import (
+    Coxian,
+    Deterministic,
+    Distribution,
+    Erlang,
+    Exponential,
+    Gamma,
+    Hyperexponential,
+    PhaseType,
+    fit_distribution,
+)
+from qlib.errors import AccuracyWarning, LimitError, MethodError, QuantityError, UnstableError
+from qlib.laws import Discrete
+from qlib.models import *  # noqa: F403
+from qlib.solution import Solution
+from qlib.table import Table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "Coxian",
+    "Deterministic",
+    "Discrete",
+    "Distribution",
+    "Erlang",
+    "Exponential",
+    "Gamma",
+    "Hyperexponential",
+    "LimitError",
+    "MethodError",
+    "PhaseType",
+    "QuantityError",
+    "Solution",
+    "Table",
+    "UnstableError",
+    "compare",
+    "fit_distribution",
+    "method_table",
+]
+__all__ += models.__all__

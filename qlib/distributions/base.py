@@ -1,0 +1,121 @@
+"""What every distribution of a time offers."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize
+
+from qlib import validate
+
+if TYPE_CHECKING:
+    from qlib.distributions.phase_type import PhaseType
+
+
+class Distribution(ABC):
+    """An immutable distribution on the non-negative reals, with SciPy's method names.
+
+    A subclass gives `moment`, `lst`, `sf` and `pdf`, and stores its attributes with ``_set``.
+    """
+
+    _arguments: dict[str, Any] = {}  # shown by repr, and compared by ==
+
+    def _set(self, **attributes: Any) -> None:
+        self.__dict__.update(attributes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a distribution cannot be changed; build a new one to set {name}")
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self._arguments.items())
+        return f"{type(self).__name__}({arguments})"
+
+    def __eq__(self, other: object) -> bool:
+        if self is other or not self._arguments:
+            return self is other
+        return type(self) is type(other) and self._arguments == vars(other).get("_arguments")
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._arguments.values()))
+
+    @abstractmethod
+    def moment(self, order: int) -> float:
+        """Return ``E[T**order]``."""
+
+    @abstractmethod
+    def lst(self, s: ArrayLike) -> np.ndarray:
+        """Return the Laplace-Stieltjes transform ``E[exp(-s T)]``; ``s`` may be complex."""
+
+    @abstractmethod
+    def sf(self, t: ArrayLike) -> np.ndarray:
+        """Return ``P(T > t)``."""
+
+    @abstractmethod
+    def pdf(self, t: ArrayLike) -> np.ndarray:
+        """Return the density at ``t``, atoms left out."""
+
+    def cdf(self, t: ArrayLike) -> np.ndarray:
+        """Return ``P(T <= t)``."""
+        return 1 - self.sf(t)
+
+    def ppf(self, q: ArrayLike) -> np.ndarray:
+        """Return the smallest ``t`` with ``cdf(t) >= q``."""
+        return np.vectorize(self._quantile, otypes=[float])(quantile_levels(q))[()]
+
+    def _quantile(self, q: float) -> float:
+        if self.sf(0.0) <= 1 - q:
+            return 0.0
+        if q == 1:
+            return math.inf
+        high = self.mean()
+        while self.sf(high) > 1 - q:
+            high *= 2
+        return optimize.brentq(lambda t: self.sf(t) - (1 - q), 0, high, xtol=1e-15 * high)
+
+    def mean(self) -> float:
+        """Return the mean."""
+        return self.moment(1)
+
+    def var(self) -> float:
+        """Return the variance."""
+        return self.moment(2) - self.mean() ** 2
+
+    def std(self) -> float:
+        """Return the standard deviation."""
+        return math.sqrt(self.var())
+
+    def scv(self) -> float:
+        """Return the squared coefficient of variation: the variance over the squared mean."""
+        return self.var() / self.mean() ** 2 if self.var() else 0.0
+
+    def rvs(self, size: int = 1, random_state: Any = None) -> np.ndarray:
+        """Return ``size`` independent draws; ``random_state`` is a seed or a NumPy generator."""
+        return self._draw(np.random.default_rng(random_state), validate.integer("size", size))
+
+    def _draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return self.ppf(rng.random(size))
+
+    def phase_type(self) -> PhaseType | None:
+        """Return the same distribution as a `PhaseType`, or ``None`` if it has no such form."""
+        return None
+
+
+def quantile_levels(q: ArrayLike) -> np.ndarray:
+    """Return ``q`` as an array, checked to hold probabilities."""
+    levels = np.asarray(q, dtype=float)
+    if not np.all((levels >= 0) & (levels <= 1)):
+        raise ValueError(f"q must be a probability from 0 to 1, not {q!r}")
+    return levels
+
+
+def phase_rate(kind: str, phases: float, rate: float | None, mean: float | None) -> float:
+    """Return the rate of each of ``phases`` equal phases, given it or the overall mean."""
+    if (rate is None) == (mean is None):
+        raise TypeError(f"{kind} takes either rate= or mean=, and not both")
+    if mean is None:
+        return validate.number("rate", rate, positive=True)
+    return phases / validate.number("mean", mean, positive=True)

@@ -1,0 +1,89 @@
+"""From what a user has (two moments, a SciPy object, a list) to distributions."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from qlib import validate
+from qlib.distributions.base import Distribution
+from qlib.distributions.general import Deterministic, Frozen, Gamma
+from qlib.distributions.phase_type import Coxian, Erlang, Exponential, Hyperexponential
+
+
+def fit_distribution(*, mean: float, scv: float) -> Distribution:
+    """Return a distribution with a given mean and squared coefficient of variation.
+
+    Parameters
+    ----------
+    mean
+        The mean.
+    scv
+        The variance over the squared mean.
+
+    Returns
+    -------
+    Distribution
+        `Deterministic` for 0; a `Gamma` below 0.001; a mixture of two Erlang distributions with
+        one rate and the fewest phases possible up to 1; and above 1, a `Hyperexponential` whose
+        two branches contribute equally to the mean.
+    """
+    mean, scv = validate.number("mean", mean, positive=True), validate.number("scv", scv)
+    if scv == 0:
+        return Deterministic(mean)
+    if scv < 1e-3:
+        return Gamma(1 / scv, mean=mean)
+    if scv > 1:
+        rare = 1 / ((scv + 1) * (1 + math.sqrt((scv - 1) / (scv + 1))))
+        probs = [1 - rare, rare]
+        return Hyperexponential(probs, rates=[2 * p / mean for p in probs])
+    if math.isclose(1 / scv, k := round(1 / scv), rel_tol=1e-13):
+        return Erlang(k, mean=mean) if k > 1 else Exponential(mean=mean)
+    k = math.ceil(1 / scv)
+    skip = (k * scv - math.sqrt(k * (1 - (k - 1) * scv))) / (1 + scv)
+    return Coxian([(k - skip) / mean] * k, [1] * (k - 2) + [1 - skip])
+
+
+def as_distribution(name: str, value: Any, *, allow_zero: bool = False) -> Distribution:
+    """Return the argument called ``name`` as a `Distribution`, or say what it should be."""
+    if isinstance(value, Real):
+        raise TypeError(
+            f"{name} must be a distribution, and {value} could be a rate or a mean: write "
+            f"Exponential(rate={value}) or Exponential(mean={value}), or Deterministic({value}) "
+            "for a fixed time"
+        )
+    if hasattr(value, "dist") and hasattr(value.dist, "pdf"):
+        value = _from_scipy(name, value)
+    if not isinstance(value, Distribution):
+        raise TypeError(
+            f"{name} must be a qlib distribution such as Exponential(mean=1), or a frozen "
+            f"continuous scipy.stats distribution such as lognorm(0.5), not {value!r}"
+        )
+    if value.mean() == 0 and not allow_zero:
+        raise ValueError(f"{name} must have a mean above 0")
+    return value
+
+
+def as_distributions(
+    name: str, values: Any, length: int, *, allow_zero: bool = False
+) -> tuple[Distribution, ...]:
+    """Return ``length`` distributions from a list of them, or from one that stands for all."""
+    if isinstance(values, str) or not np.iterable(values):
+        return (as_distribution(name, values, allow_zero=allow_zero),) * length
+    entries = enumerate(validate.items(name, values, length))
+    return tuple(as_distribution(f"{name}[{i}]", v, allow_zero=allow_zero) for i, v in entries)
+
+
+def _from_scipy(name: str, frozen: Any) -> Distribution:
+    low, mean = frozen.support()[0], frozen.mean()
+    if np.ndim(mean) or not (low >= 0 and math.isfinite(mean)):
+        raise ValueError(
+            f"{name} must be one distribution with no negative values and a finite mean; "
+            f"{Frozen(frozen)} starts at {low} and has mean {mean}"
+        )
+    if low == 0 and frozen.dist.name == "expon":
+        return Exponential(mean=mean)
+    if low == 0 and frozen.dist.name in ("gamma", "erlang"):
+        return Gamma(frozen.args[0] if frozen.args else frozen.kwds["a"], mean=mean)
+    return Frozen(frozen)

@@ -1,0 +1,69 @@
+"""The interface of a joint distribution of queue lengths."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qlib.errors import warn_accuracy
+from qlib.laws.discrete import Discrete
+
+
+class NotGiven(Exception):
+    """A law lacks a quantity. `Solution` turns this into a `MethodError`, adding any reason."""
+
+
+class Law:
+    """A joint distribution of queue lengths. A subclass overrides what it can give.
+
+    `Solution` checks the arguments first, so `pmf` sees only non-negative whole numbers.
+    """
+
+    def mean(self) -> np.ndarray:
+        """Return the mean of each queue length."""
+        raise NotGiven
+
+    def cov(self) -> np.ndarray:
+        """Return the covariance matrix."""
+        raise NotGiven
+
+    def pmf(self, n: np.ndarray) -> np.ndarray:
+        """Return the probability of each row of the integer array ``n``."""
+        raise NotGiven
+
+    def pgf(self, *z: np.ndarray) -> np.ndarray:
+        """Return the generating function at complex arrays that broadcast."""
+        raise NotGiven
+
+    def marginal(self, i: int) -> Discrete:
+        """Return the distribution of queue ``i``."""
+        raise NotGiven
+
+
+class Moments(Law):
+    """A law of which only the means, and perhaps the covariances, are known."""
+
+    def __init__(self, mean: ArrayLike, cov: ArrayLike | None = None) -> None:
+        self._mean, self._cov = mean, cov
+
+    def mean(self) -> np.ndarray:
+        """Return the mean of each queue length."""
+        return np.array(self._mean, dtype=float)
+
+    def cov(self) -> np.ndarray:
+        """Return the covariance matrix."""
+        if self._cov is None:
+            raise NotGiven
+        return np.array(self._cov, dtype=float)
+
+
+def require_convergence(z: tuple[np.ndarray, ...], radii: np.ndarray) -> None:
+    """Refuse points at which the series that defines a generating function diverges."""
+    for i, (values, radius) in enumerate(zip(z, radii, strict=True)):
+        if (abs(values) >= radius).any():
+            raise ValueError(f"the pgf converges only for |z[{i}]| below {radius:.12g}")
+
+
+def warn_if_tail_matters(z: tuple[np.ndarray, ...], lost: float, reach: np.ndarray) -> None:
+    """Warn if ``z`` magnifies a probability ``lost`` that was left out beyond ``reach``."""
+    growth = np.log([np.max(abs(values), initial=1) for values in z]) @ (reach + 1)
+    if lost > 0 and growth > 1 and np.log(lost) + growth > np.log(1e-8):
+        warn_accuracy("outside the unit disk the pgf depends on states that were left out")

@@ -1,0 +1,1 @@
+"""The compensation method: sums of product forms, each mending the last one at a boundary."""

@@ -1,0 +1,1 @@
+"""The second baseline: follow one long sample path and average over time."""

@@ -1,0 +1,66 @@
+"""The functional equation of the switch, shared by the methods that solve it.
+
+With ``u = x - 1`` and ``v = y - 1`` it reads ``K f = u v (g0(u) + g1(v))``. A method finds the
+boundary functions ``g0`` and ``g1``; this module turns them into the distribution.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qlib.laws import Transform
+from qlib.models import Switch
+from qlib.numerics.contour import quotient
+from qlib.solution import Result
+
+#: Maps ``u`` to ``u * g(u)``, which is finite at 0, and to the size of the terms summed for it.
+Boundary = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+#: A first pole this far away, or none at all, means a queue whose mean is below ``1 / FAR``.
+FAR = 1e60
+
+
+def kernel_terms(model: Switch, u: np.ndarray, v: np.ndarray) -> list[np.ndarray]:
+    """Return the terms of ``K(1 + u, 1 + v)``, which keep their digits in heavy traffic."""
+    (a, b), (slack_x, slack_y) = model.collisions, model.slack
+    return [slack_x * u, slack_y * v, (1 - model.steps[0, 0]) * u * v, -a * u**2, -b * v**2]
+
+
+def result_from_boundaries(
+    model: Switch, g0: Boundary, g1: Boundary, reach: tuple[float, float], details: Any
+) -> Result:
+    """Return the distribution that two boundary functions define.
+
+    Parameters
+    ----------
+    model
+        The switch.
+    g0, g1
+        The boundary functions of the two queues.
+    reach
+        For each, the distance from 0 to its next pole.
+    details
+        The method's own objects.
+    """
+    radii = 1 + np.minimum(reach, FAR)
+    queued = np.less(reach, FAR)
+
+    def parts(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        u, v = x - 1, y - 1
+        (first, first_size), (second, second_size) = g0(u), g1(v)
+        terms = kernel_terms(model, u, v)
+        top, top_size = v * first + u * second, abs(v) * first_size + abs(u) * second_size
+        return top, top_size, np.asarray(sum(terms)), np.asarray(sum(map(abs, terms)))
+
+    def pgf(*z: np.ndarray) -> np.ndarray:
+        if not queued.any():
+            return np.ones(np.broadcast(*z).shape)
+        # f does not depend on the variable of a queue that stays empty.
+        at = [point if queued[i] else np.ones_like(point) for i, point in enumerate(z)]
+        room = [(radii[i] - abs(point)) * queued[i] for i, point in enumerate(at)]
+        return quotient(parts, at, room)
+
+    law = Transform(pgf, np.where(queued, radii, np.inf))
+    error = np.where(queued, law.mean_error(), (model.collisions > 0) / FAR)
+    return Result(law, error, details, advice="Rounding allows no better.")

@@ -1,0 +1,127 @@
+"""Dynamics with general times, stated once as competing clocks."""
+
+import itertools
+import math
+from abc import abstractmethod
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qlib.distributions import Distribution, PhaseType
+from qlib.models.base import Model, State
+
+
+class Clock(NamedTuple):
+    """Something that is under way, such as a service or the wait for the next arrival.
+
+    A clock draws its time when its name first appears, and keeps what remains for as long as
+    the following states list that name. After it rings it starts afresh.
+
+    Attributes
+    ----------
+    name
+        Identifies the clock from state to state. One name always has one distribution.
+    time
+        The distribution of its duration.
+    outcomes
+        The states that can follow when it rings, each with its probability.
+    speed
+        How fast it runs in this state; 0 pauses it.
+    copies
+        How many independent copies run, as for identical servers. Unless the time is
+        exponential, the number may fall only by the copy that rings.
+    """
+
+    name: Hashable
+    time: Distribution
+    outcomes: Sequence[tuple[State, float]]
+    speed: float = 1.0
+    copies: int = 1
+
+
+class ClockedModel(Model):
+    """A model whose times have general distributions.
+
+    A subclass gives `times` and `clocks`. Simulation runs the clocks as they are. If every time
+    is of phase type, `transitions` follows from them: its states are those of `clocks`, with
+    the phases of the running clocks added as a last entry.
+    """
+
+    @property
+    @abstractmethod
+    def times(self) -> Iterable[Distribution]:
+        """Every distribution that a clock can have."""
+
+    @abstractmethod
+    def clocks(self, state: State) -> Iterable[Clock]:
+        """Return the clocks that run or are paused in a state."""
+
+    @property
+    def empty(self) -> State:
+        """The state of `clocks` in which the system starts."""
+        return (0,) * self.queues
+
+    @cached_property
+    def _forms(self) -> dict[Distribution, PhaseType]:
+        return {time: form for time in self.times if (form := time.phase_type()) is not None}
+
+    def markov_obstacle(self) -> str | None:
+        """Return the reason why the model is not a Markov chain, or ``None`` if it is one."""
+        for time in self.times:
+            if time not in self._forms:
+                return f"{time!r} is not of phase type, so the model is not a Markov chain"
+        return None
+
+    @property
+    def origin(self) -> State:
+        """The empty state, with any clock that runs in it in a phase where it can start."""
+        return next(self._enter(self.empty, {}))[0]
+
+    def transitions(self, state: State) -> Iterator[tuple[State, float]]:
+        """Return the states that can follow ``state``, each with its rate."""
+        core, phases = state[:-1], dict(state[-1])
+        for name, time, outcomes, speed, copies in self.clocks(core):
+            form = self._forms[time]
+            running = phases.get(name, (0,) * copies)
+            for phase in sorted(set(running)):
+                pace = speed * running.count(phase)
+                others = list(running)
+                others.remove(phase)
+                for onward in np.flatnonzero(form.generator[phase] > 0).tolist():
+                    moved = phases | {name: tuple(sorted([*others, onward]))}
+                    yield (*core, tuple(moved.items())), pace * form.generator[phase, onward]
+                if rate := pace * float(form.exits[phase]):
+                    for target, chance in outcomes:
+                        for entered, share in self._enter(target, phases | {name: others}):
+                            yield entered, rate * chance * share
+
+    def _enter(
+        self, core: State, kept: dict[Hashable, Sequence[int]]
+    ) -> Iterator[tuple[State, float]]:
+        """Yield the ways to start the clocks of ``core`` that ``kept`` lacks, with their odds."""
+        if all(len(form.initial) == 1 for form in self._forms.values()):
+            yield (*core, ()), 1.0
+            return
+        choices = []
+        for clock in sorted(self.clocks(core), key=lambda clock: repr(clock.name)):
+            initial = self._forms[clock.time].initial
+            if len(initial) > 1 and clock.copies:
+                old = kept.get(clock.name, ())
+                starts = np.flatnonzero(initial).tolist()
+                choices.append(
+                    [
+                        ((clock.name, tuple(sorted([*old, *new]))), initial[list(new)].prod())
+                        for new in itertools.product(starts, repeat=fresh_copies(clock, len(old)))
+                    ]
+                )
+        for choice in itertools.product(*choices):
+            yield (*core, tuple(entry for entry, _ in choice)), math.prod(p for _, p in choice)
+
+
+def fresh_copies(clock: Clock, running: int) -> int:
+    """Return how many copies of a clock must start when ``running`` are already under way."""
+    if clock.copies < running:
+        raise ValueError(f"the clock {clock.name!r} lost a copy that had not rung")
+    return clock.copies - running

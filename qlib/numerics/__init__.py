@@ -1,0 +1,5 @@
+"""Numerical tools that know nothing about queues."""
+
+import sys
+
+EPS = sys.float_info.epsilon

@@ -1,0 +1,155 @@
+"""Method declarations: which method solves which model, and the one path that runs them."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+import numpy as np
+
+from qlib import validate
+from qlib.errors import MethodError, UnstableError, warn_accuracy
+from qlib.solution import Result, Solution
+
+if TYPE_CHECKING:
+    from qlib.models.base import Model
+
+Kind = Literal["exact", "bounds", "approximation", "estimate"]
+Solver = TypeVar("Solver", bound=Callable[..., Result])
+
+#: The quantities that follow from a whole joint distribution.
+LAW = frozenset({"mean", "cov", "pmf", "pgf", "marginal"})
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """One method for one class of models; the fields are the arguments of `method`."""
+
+    name: str
+    model: type[Model]
+    solver: Callable[..., Result]
+    kind: Kind
+    rank: int
+    obstacle: Callable[[Any], str | None]
+    scope: str
+    gives: frozenset[str]
+
+    def options(self) -> dict[str, Any]:
+        """Return the solver's options with their defaults."""
+        _, *options = inspect.signature(self.solver).parameters.values()
+        return {option.name: option.default for option in options}
+
+
+DECLARATIONS: list[Declaration] = []
+
+
+def method(
+    name: str,
+    *models: type[Model],
+    kind: Kind = "exact",
+    rank: int,
+    obstacle: Callable[[Any], str | None] = lambda model: None,
+    scope: str = "",
+    gives: Collection[str] = LAW,
+) -> Callable[[Solver], Solver]:
+    """Declare that the decorated function solves some classes of models.
+
+    The function takes a stable model and keyword options, and returns a `Result`. If it has an
+    option ``tol``, a result whose error exceeds it is reported by an `AccuracyWarning`.
+
+    Parameters
+    ----------
+    name
+        What users pass to `Model.solve`.
+    *models
+        The classes solved, subclasses included.
+    kind
+        What sort of answer the method gives.
+    rank
+        A bare ``solve()`` takes the lowest: 10 to 49 for exact methods, 50 to 69 for general
+        numerical ones and bounds, 70 for truncation, 80 for simulation, 90 for approximations.
+    obstacle
+        Returns the reason why the method does not apply to a model, or ``None`` if it does.
+    scope
+        The same condition in a few words, for the model-by-method table.
+    gives
+        The members of `Solution` that the method provides without the model's help.
+    """
+
+    def declare(solver: Solver) -> Solver:
+        for model in models:
+            DECLARATIONS.append(
+                Declaration(name, model, solver, kind, rank, obstacle, scope, frozenset(gives))
+            )
+        DECLARATIONS.sort(key=lambda declared: (declared.rank, declared.name))
+        return solver
+
+    return declare
+
+
+def applicable(model: Model) -> dict[str, Declaration]:
+    """Return the methods that apply to a model, best first."""
+    found: dict[str, Declaration] = {}
+    for declared in DECLARATIONS:
+        if isinstance(model, declared.model) and declared.obstacle(model) is None:
+            found.setdefault(declared.name, declared)
+    return found
+
+
+def choose(model: Model, name: str | None) -> Declaration:
+    """Return the named method or the best one, or explain why there is none."""
+    usable = applicable(model)
+    if name is not None and not isinstance(name, str):
+        raise TypeError(f"method must be a name such as 'truncation', not {name!r}")
+    if name is None and usable:
+        return next(iter(usable.values()))
+    if name in usable:
+        return usable[name]
+    named = [declared for declared in DECLARATIONS if name in (None, declared.name)]
+    reasons = {d.obstacle(model) or "" for d in named if isinstance(model, d.model)}
+    if reasons:
+        problem = f"{name} does not apply" if name else "no method applies"
+        problem += f": {'; '.join(sorted(reasons))}"
+    elif named:
+        problem = f"{name} does not solve {type(model).__name__}"
+    else:
+        close = difflib.get_close_matches(name or "", {d.name for d in DECLARATIONS}, 1)
+        problem = f"there is no method {name!r}"
+        problem += f" (did you mean {close[0]!r}?)" if close else ""
+    raise MethodError(f"{problem}. Methods that apply: {', '.join(usable) or 'none'}")
+
+
+def require_stable(model: Model) -> None:
+    """Raise `UnstableError` unless the model has a steady state."""
+    if (reason := model.instability()) is not None:
+        raise UnstableError(f"this {type(model).__name__} has no steady state: {reason}")
+
+
+def solve(model: Model, name: str | None, options: dict[str, Any]) -> Solution:
+    """Run a method, and hold its result to the tolerance."""
+    require_stable(model)
+    declared = choose(model, name)
+    defaults = declared.options()
+    if unknown := sorted(options.keys() - defaults.keys()):
+        raise TypeError(
+            f"{declared.name} has no option {unknown[0]!r}; "
+            f"its options are: {', '.join(defaults) or 'none'}"
+        )
+    if "tol" in options:
+        options = options | {"tol": validate.number("tol", options["tol"], high=1, positive=True)}
+    result = declared.solver(model, **options)
+    solution = Solution(model, declared.name, declared.kind, result)
+    tol = (defaults | options).get("tol")
+    if tol is not None and declared.kind != "approximation":
+        _, values = solution.headline()
+        missed = ~(solution.error <= tol * abs(values)) | ~np.isfinite(values)
+        if missed.any():
+            i = int(missed.argmax())
+            warn_accuracy(
+                f"{declared.name} did not reach tol={tol:g}: for queue {i} it gives "
+                f"{values[i]:.10g} with error {solution.error[i]:.1e}. {result.advice}".strip()
+            )
+    return solution

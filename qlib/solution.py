@@ -1,0 +1,204 @@
+"""The one type that every method's answer takes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qlib import validate
+from qlib.errors import QuantityError
+from qlib.laws import Discrete, Law, NotGiven
+from qlib.laws.discrete import as_probabilities, whole
+from qlib.table import Table
+
+if TYPE_CHECKING:
+    from qlib.distributions import Distribution
+    from qlib.models.base import Model
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a method hands back; `Model.solve` wraps it in a `Solution`.
+
+    Attributes
+    ----------
+    law
+        The joint distribution of the queue lengths, as far as it is known.
+    error
+        Estimated absolute error of the means.
+    details
+        The method's own objects.
+    bounds
+        Lower and upper bound on the mean total.
+    own
+        Quantities that the method computes itself and not from ``law``, as functions under the
+        names that `Solution` gives them, such as ``"waiting_time"``.
+    advice
+        What to change if ``tol`` was missed; it ends the warning.
+    """
+
+    law: Law
+    error: ArrayLike
+    details: Any = None
+    bounds: tuple[float, float] | None = None
+    own: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    advice: str = ""
+
+
+class Solution:
+    """The steady state of a model, as found by one method.
+
+    Queue lengths are those at an arbitrary time, jobs in service included, unless the model
+    says otherwise. Asking for a quantity that the method does not give raises `MethodError`.
+
+    Attributes
+    ----------
+    model : Model
+        What was solved.
+    method : str
+        The method's name.
+    kind : str
+        ``"exact"``, ``"bounds"``, ``"approximation"`` or ``"estimate"``.
+    error : numpy.ndarray
+        Estimated absolute error of each entry of `mean` (of `mean_workload`, where that is all
+        the method gives); a 95% half-width for simulation; NaN for an approximation.
+    bounds : tuple of float, or None
+        Lower and upper bound on the mean total, if ``kind`` is ``"bounds"``.
+    details
+        The method's own objects: terms, poles, a conformal map, a rate matrix.
+    law
+        The joint distribution in the form in which the method found it.
+    """
+
+    def __init__(self, model: Model, method: str, kind: str, result: Result) -> None:
+        self.model, self.method, self.kind = model, method, kind
+        self.law, self.details, self.bounds = result.law, result.details, result.bounds
+        self.error = np.array(np.broadcast_to(result.error, model.queues), dtype=float)
+        self._own = result.own
+
+    def _get(self, quantity: str, *args: Any) -> Any:
+        """Ask the method, then its law, then the model's relations, such as Little's law."""
+        try:
+            if quantity in self._own:
+                return self._own[quantity](*args)
+            if hasattr(self.law, quantity):
+                return getattr(self.law, quantity)(*args)
+            return getattr(self.model, f"_{quantity}")(self, *args)
+        except (NotGiven, QuantityError) as lack:
+            reason = f" ({lack})" if isinstance(lack, NotGiven) and str(lack) else ""
+            others = [m for m in self.model.methods_giving(quantity) if m != self.method]
+            raise QuantityError(
+                f"{self.method} does not give {quantity}() for this {type(self.model).__name__}"
+                f"{reason}; " + (f"methods that do: {', '.join(others)}" if others else "none does")
+            ) from None
+
+    def _one_per_queue(self, name: str, values: tuple[ArrayLike, ...]) -> None:
+        if len(values) != self.model.queues:
+            raise TypeError(
+                f"{name} takes one argument for each of the {self.model.queues} queues, "
+                f"not {len(values)}"
+            )
+
+    def mean(self) -> np.ndarray:
+        """Return the mean number in each queue."""
+        return self._get("mean")
+
+    def cov(self) -> np.ndarray:
+        """Return the covariance matrix of the queue lengths."""
+        return self._get("cov")
+
+    def var(self) -> np.ndarray:
+        """Return the variance of each queue length."""
+        return self.cov().diagonal().copy()
+
+    def corr(self) -> np.ndarray:
+        """Return the correlation matrix, with NaN for a queue whose length never varies."""
+        cov = self.cov()
+        spread = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), np.nan))
+        return cov / spread / spread[:, None]
+
+    def pmf(self, *n: ArrayLike) -> np.ndarray:
+        """Return the probability that the queue lengths are ``n``.
+
+        Parameters
+        ----------
+        *n
+            A number or an array for each queue; arrays broadcast.
+
+        Returns
+        -------
+        numpy.ndarray
+            0 outside the state space. The accuracy is absolute: a probability far below 1e-12
+            may have no correct digit.
+        """
+        self._one_per_queue("pmf", n)
+        floors = np.stack(np.broadcast_arrays(*(whole("pmf", k) for k in n)), axis=-1)
+        given = np.stack(np.broadcast_arrays(*n), axis=-1)
+        inside = ((floors == given) & (floors >= 0) & (floors < 2**62)).all(axis=-1)
+        values = np.zeros(inside.shape)
+        values[inside] = self._get("pmf", floors[inside].astype(np.int64))
+        return as_probabilities(values)[()]
+
+    def pgf(self, *z: ArrayLike) -> np.ndarray:
+        """Return the joint generating function ``E[prod(z[i] ** N[i])]``.
+
+        Parameters
+        ----------
+        *z
+            A real or complex number or array for each queue; arrays broadcast.
+        """
+        self._one_per_queue("pgf", z)
+        points = [np.asarray(point) for point in z]
+        if not all(p.dtype.kind in "iufc" and np.isfinite(p).all() for p in points):
+            raise TypeError(f"pgf takes finite numbers or arrays of them, not {z!r}")
+        values = np.asarray(self._get("pgf", *(point.astype(complex) for point in points)))
+        return (values if any(map(np.iscomplexobj, points)) else values.real)[()]
+
+    def marginal(self, i: int) -> Discrete:
+        """Return the distribution of the length of queue ``i``, counting from 0."""
+        return self._get("marginal", validate.integer("i", i, 0, self.model.queues - 1))
+
+    def waiting_time(self, i: int = 0) -> Discrete | Distribution:
+        """Return the distribution of the wait before service for arrival stream ``i``."""
+        return self._get("waiting_time", validate.integer("i", i, 0, self.model.streams - 1))
+
+    def mean_waiting_time(self) -> np.ndarray:
+        """Return the mean wait for each arrival stream."""
+        return self._get("mean_waiting_time")
+
+    def mean_sojourn_time(self) -> np.ndarray:
+        """Return the mean time from arrival to departure for each arrival stream."""
+        return self._get("mean_sojourn_time")
+
+    def mean_workload(self) -> np.ndarray:
+        """Return the mean amount of unfinished work in each queue."""
+        return self._get("mean_workload")
+
+    def headline(self) -> tuple[str, np.ndarray]:
+        """Return the name and the values of the quantity that `error` refers to."""
+        try:
+            return "mean", self.mean()
+        except QuantityError:
+            return "mean workload", self.mean_workload()
+
+    def _summary(self) -> tuple[str, Table]:
+        title = f"{type(self.model).__name__} by {self.method} ({self.kind})"
+        if self.bounds is not None:
+            title += f": mean total from {self.bounds[0]:.10g} to {self.bounds[1]:.10g}"
+        name, values = self.headline()
+        rows = [{"queue": i, name: v, "error": self.error[i]} for i, v in enumerate(values)]
+        if len(rows) > 12:
+            rows[10:-1] = [{"queue": "..."}]
+        return title, Table(rows, {"error": ".1e"})
+
+    def __repr__(self) -> str:
+        return "{}\n{}".format(*self._summary())
+
+    def _repr_html_(self) -> str:
+        title, table = self._summary()
+        return f"<p><strong>{escape(title)}</strong></p>{table._repr_html_()}"

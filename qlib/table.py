@@ -1,0 +1,70 @@
+"""A small table that prints well in a terminal and in Jupyter."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from html import escape
+from typing import Any
+
+import numpy as np
+
+
+class Table:
+    """Rows of named values.
+
+    ``table["error"]`` is a column, ``table[0]`` is a row, and ``pandas.DataFrame(table.rows)``
+    is a data frame.
+
+    Parameters
+    ----------
+    rows
+        Mappings from column names to values. A missing value or ``None`` shows as a blank.
+    formats
+        A format specification, such as ``".1e"``, for the floats of any column.
+    """
+
+    def __init__(
+        self, rows: Iterable[Mapping[str, Any]], formats: Mapping[str, str] | None = None
+    ) -> None:
+        self.rows = [dict(row) for row in rows]
+        self.columns = list(dict.fromkeys(name for row in self.rows for name in row))
+        self._formats = dict(formats or {})
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return iter(self.rows)
+
+    def __getitem__(self, key: str | int) -> Any:
+        if not isinstance(key, str):
+            return self.rows[key]
+        if key not in self.columns:
+            raise KeyError(f"no column {key!r}; the columns are {', '.join(self.columns)}")
+        return [row.get(key) for row in self.rows]
+
+    def _cells(self) -> list[list[str]]:
+        shown = [c for c in self.columns if any(_text(value, "g") for value in self[c])]
+        body = [[_text(r.get(c), self._formats.get(c, ".10g")) for c in shown] for r in self.rows]
+        return [shown, *body]
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, row: list[str]) -> str:
+            cells = (f'<{tag} style="text-align:left">{escape(text)}</{tag}>' for text in row)
+            return f"<tr>{''.join(cells)}</tr>"
+
+        head, *body = self._cells()
+        rows = "".join(line("td", row) for row in body)
+        return f'<table class="qlib-table"><thead>{line("th", head)}</thead>{rows}</table>'
+
+
+def _text(value: Any, spec: str) -> str:
+    if isinstance(value, np.ndarray):
+        entries = [_text(entry, spec) for entry in value.ravel().tolist()]
+        return ", ".join(entries if len(entries) <= 6 else [*entries[:4], "...", entries[-1]])
+    if isinstance(value, float | complex):
+        return format(value, spec)
+    return "" if value is None else str(value)
