@@ -26,6 +26,7 @@ from qlib.distributions import (
 )
 from qlib.errors import AccuracyWarning, LimitError, MethodError, QuantityError, UnstableError
 from qlib.laws import Discrete
+from qlib.methods.simulation.paths import SamplePath, sample_path
 from qlib.models import *  # noqa: F403
 from qlib.solution import Solution
 from qlib.table import Table
@@ -46,11 +47,13 @@ __all__ = [
     "MethodError",
     "PhaseType",
     "QuantityError",
+    "SamplePath",
     "Solution",
     "Table",
     "UnstableError",
     "compare",
     "fit_distribution",
     "method_table",
+    "sample_path",
 ]
 __all__ += models.__all__

@@ -25,9 +25,12 @@ class Model(ABC):
     relations : dict
         The members of `Solution` that the model derives itself, each with the member it needs
         from the method. The member ``x`` is derived by the model's ``_x(solution)``.
+    discrete_time : bool
+        Whether time passes in slots, and `transitions` gives probabilities.
     """
 
     relations: ClassVar[dict[str, str]] = {"mean_sojourn_time": "mean"}
+    discrete_time: ClassVar[bool] = False
 
     def _set(self, **fields: Any) -> None:
         """Store the validated form of fields, from ``__post_init__``."""

@@ -44,6 +44,7 @@ class Switch(Model):
     arrival_probs: Sequence[float]
     routing: Sequence[Sequence[float]] | None = None
 
+    discrete_time = True
     relations = {
         "mean_waiting_time": "mean",
         "mean_sojourn_time": "mean",
@@ -130,14 +131,14 @@ class Switch(Model):
             yield (max(m + dm, 0), max(n + dn, 0)), probability
 
     def arrivals_pgf(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
-        """Return ``r(x, y)``, the generating function of the jobs for each output in a slot."""
+        """Return ``A(x, y)``, the generating function of the jobs for each output in a slot."""
         x, y = np.asarray(x), np.asarray(y)
         inputs = zip(self.arrival_probs, self.flows, strict=True)
         first, second = (1 - r + a * x + b * y for r, (a, b) in inputs)
         return first * second
 
     def kernel(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
-        """Return ``K(x, y) = x y - r(x, y)``."""
+        """Return ``K(x, y) = x y - A(x, y)``."""
         return np.multiply(x, y) - self.arrivals_pgf(x, y)
 
     def _overtaken(self, i: int) -> np.ndarray:

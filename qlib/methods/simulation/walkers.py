@@ -48,7 +48,7 @@ class Walker:
     """
 
     def __init__(self, model: Model, start: State, rng: np.random.Generator) -> None:
-        self._model, self._rng = model, rng
+        self._model, self.rng = model, rng
         self._restart(start)
 
     def _restart(self, state: State) -> None:
@@ -84,7 +84,7 @@ class JumpWalker(Walker):
 
     def _walk(self, events: int) -> tuple[np.ndarray, np.ndarray]:
         table, at, path = self._table, self._at, []
-        for u in self._rng.random(events).tolist():
+        for u in self.rng.random(events).tolist():
             path.append(at)
             cuts, targets = table[at]
             at = targets[bisect(cuts, u)]
@@ -104,7 +104,7 @@ class ClockWalker(Walker):
 
     def _stream(self, time: Distribution) -> Iterator[float]:
         while True:
-            yield from time.rvs(_DRAWS, self._rng).tolist()
+            yield from time.rvs(_DRAWS, self.rng).tolist()
 
     def _look_up(self, number: int) -> list[tuple[Any, ...]]:
         def row(clock: Clock) -> tuple[Any, ...]:
@@ -129,7 +129,7 @@ class ClockWalker(Walker):
 
     def _walk(self, events: int) -> tuple[np.ndarray, np.ndarray]:
         at, remaining, path, times = self._at, self._remaining, [], []
-        for u in self._rng.random(events).tolist():
+        for u in self.rng.random(events).tolist():
             before, remaining, running = remaining, {}, []
             wait, winner = math.inf, None
             for name, speed, copies, draws, cuts, targets, clock in self._table[at]:

@@ -90,7 +90,7 @@ def _product(p: float, max_terms: int) -> tuple[Boundary, np.ndarray, np.ndarray
     """Return the symmetric boundary function as a product, and its poles and zeros (minus 1).
 
     The curve is ``x = c (1 + cosh(s))``, ``y = c (1 + cosh(s + 2 t))``, so going from partner to
-    partner adds ``2 t`` to ``s``. The poles start from ``x = 1``, the zeros from ``r(x, 0) = 0``.
+    partner adds ``2 t`` to ``s``. The poles start from ``x = 1``, the zeros from ``A(x, 0) = 0``.
     """
     c, t = p / (1 + p), math.asinh(math.sqrt((1 - p) * (1 + p)) / p)
     pairs = math.ceil(math.log(_SPAN) / (4 * t))
@@ -101,7 +101,7 @@ def _product(p: float, max_terms: int) -> tuple[Boundary, np.ndarray, np.ndarray
     zeros = -1 - 2 * c * np.sinh((2 * np.arange(pairs + 1) + 1) * t) ** 2
 
     def weighted(u: np.ndarray) -> np.ndarray:
-        """Return ``r(x, 0) f(x, 0)``."""
+        """Return ``A(x, 0) f(x, 0)``."""
         value = (1 - p) * (1 - u / zeros[0]) ** 2
         for zero, (first, second) in zip(zeros[1:], poles.reshape(-1, 2), strict=True):
             value = value * (1 - u / zero) ** 2 / ((1 - u / first) * (1 - u / second))

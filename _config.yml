@@ -1,0 +1,41 @@
+title: Queues with Multiple Waiting Lines
+author: the waiting-lines developers
+copyright: "2026"
+only_build_toc_files: true
+exclude_patterns: [.*, "**/.ipynb_checkpoints", _build, build, dist, qlib, tests, "*.egg-info", "*.md"]
+
+execute:
+  execute_notebooks: "off" # book/_site/execute_chapters.py runs them, in parallel
+
+parse:
+  myst_enable_extensions: [dollarmath, colon_fence]
+
+html:
+  home_page_in_navbar: true
+
+launch_buttons:
+  notebook_interface: jupyterlab
+  binderhub_url: ""
+
+sphinx:
+  extra_extensions:
+    - sphinx.ext.autodoc
+    - sphinx.ext.napoleon
+    - sphinx-mathjax-offline
+  local_extensions:
+    execute_chapters: book/_site
+  config:
+    html_static_path: [book/_site/static]
+    html_css_files: [book.css]
+    html_theme_options:
+      navbar_persistent: []
+      use_download_button: true
+      home_page_in_toc: true
+    nb_ipywidgets_js: {}
+    nb_merge_streams: true
+    myst_heading_anchors: 3
+    autodoc_member_order: bysource
+    autodoc_typehints: none
+    napoleon_google_docstring: false
+    napoleon_use_ivar: true
+    default_role: py:obj

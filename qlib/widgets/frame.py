@@ -1,0 +1,62 @@
+"""One picture of an explorer, and the HTML around it that all displays share."""
+
+import base64
+import io
+from dataclasses import dataclass
+from html import escape
+
+from matplotlib.figure import Figure
+
+DPI = 130
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What an explorer shows at one setting.
+
+    Attributes
+    ----------
+    figure
+        The drawing, or ``None`` if the setting has no steady state.
+    note
+        A sentence to go with it: the drawing function's own, a warning, or why there is none.
+    image
+        The drawing, encoded.
+    format
+        ``"png"`` or ``"webp"``.
+    """
+
+    figure: Figure | None
+    note: str
+    image: bytes = b""
+    format: str = "png"
+
+    @property
+    def address(self) -> str:
+        """The image as a data address, or an empty string."""
+        data = base64.b64encode(self.image).decode()
+        return data and f"data:image/{self.format};base64,{data}"
+
+
+def encode(figure: Figure, format: str) -> bytes:
+    """Return the figure as PNG, which is quick to make, or as WebP, which is small."""
+    buffer = io.BytesIO()
+    options = {"compress_level": 2} if format == "png" else {"quality": 88, "method": 2}
+    figure.savefig(buffer, format=format, dpi=DPI, pil_kwargs=options)
+    return buffer.getvalue()
+
+
+def picture_html(address: str, alt: str, note: str, size: tuple[float, float]) -> str:
+    """Return the image and its note. The image keeps its room when there is nothing to show."""
+    width, height = size
+    source = f'src="{address}"' if address else "hidden"
+    return (
+        f'<div style="max-width:{width * 100:.0f}px;aspect-ratio:{width}/{height}">'
+        f'<img {source} alt="{escape(alt)}" style="width:100%;border-radius:4px"></div>'
+        f'<p class="qlib-note" aria-live="polite" style="line-height:1.4">{escape(note)}</p>'
+    )
+
+
+def caption_html(caption: str) -> str:
+    """Return the caption."""
+    return f'<figcaption style="line-height:1.4;max-width:720px">{escape(caption)}</figcaption>'
