@@ -24,6 +24,7 @@ sphinx:
     - sphinx-mathjax-offline
   local_extensions:
     execute_chapters: book/_site
+    method_reference: book/_site
   config:
     html_static_path: [book/_site/static]
     html_css_files: [book.css]

@@ -21,6 +21,7 @@ STYLE: dict[Any, Any] = {
     "legend.edgecolor": "none",
     "lines.linewidth": 1.7,
     "lines.markersize": 5,
+    "figure.constrained_layout.wspace": 0.06,
     "figure.facecolor": "white",
     "axes.facecolor": "white",
 }

@@ -1,0 +1,27 @@
+import os
+import shutil
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+
+@pytest.fixture(scope="module")
+def browser():
+    found = (os.environ.get("CHROMIUM"), shutil.which("chromium"), shutil.which("google-chrome"))
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=next(filter(None, found), None))
+
+
+@pytest.fixture
+def page(browser):
+    """A page that whose requests for outside addresses are stopped, and fail the test."""
+    context = browser.new_context(viewport={"width": 1280, "height": 900})
+    outside = []
+
+    def is_outside(url):
+        return not url.startswith(("file:", "data:", "blob:", "http://127.0.0.1:"))
+
+    context.route(is_outside, lambda route: (outside.append(route.request.url), route.abort()))
+    yield context.new_page()
+    context.close()
+    assert not outside

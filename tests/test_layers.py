@@ -1,0 +1,59 @@
+"""The shape of the package."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import qlib
+
+PACKAGE = Path(qlib.__file__).parent
+LAYERS = {
+    "numerics": 0,
+    "laws": 1,
+    "distributions": 1,
+    "solution": 2,
+    "registry": 2,
+    "models": 3,
+    "methods": 4,
+    "comparison": 5,
+    "widgets": 6,
+}
+
+
+def imported(path):
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    tree.body = [
+        n for n in tree.body if not (isinstance(n, ast.If) and "TYPE_CHECKING" in ast.dump(n.test))
+    ]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    files = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
+    assert files
+    for path in files:
+        for name in imported(path):
+            top, second, *_ = f"{name}.".split(".")
+            if top == "qlib":
+                assert LAYERS.get(second, 0) <= LAYERS[layer], f"{path} imports {name}"
+            elif layer != "widgets":
+                assert top in {"numpy", "scipy", *sys.stdlib_module_names}, f"{path} imports {name}"
+
+
+def test_import_loads_no_plotting():
+    code = "import sys, qlib; sys.exit(bool({'matplotlib', 'ipywidgets'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code], cwd=PACKAGE.parent).returncode == 0
+
+
+def test_public_names_are_documented():
+    assert len(set(qlib.__all__)) == len(qlib.__all__)
+    for name in qlib.__all__:
+        assert getattr(qlib, name).__doc__, name
