@@ -33,6 +33,7 @@ sphinx:
       use_download_button: true
       home_page_in_toc: true
     nb_ipywidgets_js: {}
+    napoleon_use_rtype: false
     nb_merge_streams: true
     myst_heading_anchors: 3
     autodoc_member_order: bysource

@@ -53,12 +53,17 @@ class Table:
 
     def _repr_html_(self) -> str:
         def line(tag: str, row: list[str]) -> str:
-            cells = (f'<{tag} style="text-align:left">{escape(text)}</{tag}>' for text in row)
+            cells = (f'<{tag} style="{_style(text)}">{escape(text)}</{tag}>' for text in row)
             return f"<tr>{''.join(cells)}</tr>"
 
         head, *body = self._cells()
         rows = "".join(line("td", row) for row in body)
         return f'<table class="qlib-table"><thead>{line("th", head)}</thead>{rows}</table>'
+
+
+def _style(text: str) -> str:
+    """Keep numbers on one line, and give a sentence room to wrap."""
+    return "text-align:left;" + ("min-width:14em" if len(text) > 30 else "white-space:nowrap")
 
 
 def _text(value: Any, spec: str) -> str:

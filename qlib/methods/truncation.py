@@ -170,7 +170,8 @@ def truncation(model: Model, *, tol: float = 1e-10, max_states: int = 400_000) -
             probs, cut, rounding, fill = _balance(inside, leak, counts, home)
         home, mean, size = int(probs.argmax()), probs @ counts, len(probs)
         inflow = probs @ outside
-        unjudged = (cut > mean / 2) | (size < 8 and inflow.any())
+        # The estimate is first-order in the leak, and falls short while the leak is large.
+        unjudged = (cut > mean / 20) | (size < 8 and inflow.any())
         error = np.where(unjudged, np.inf, cut + rounding)
         history.append((size, mean, error))
         settled = (error <= tol * mean) | (~unjudged & (cut <= rounding))

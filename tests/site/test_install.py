@@ -45,7 +45,7 @@ def test_installed_package_solves_and_shows_an_explorer(route, source, tmp_path)
         git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org")
         for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Copy"]):
             run(*git, *step)
-        package = f"waiting-lines[widgets] @ git+{source.as_uri()}"
+        package = f"git+{source.as_uri()}"
     target = tmp_path / "installed"
     run(*pip, "install", *alone, "--target", target, package)
     env = os.environ | {"PYTHONPATH": str(target)}

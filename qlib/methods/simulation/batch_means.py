@@ -97,7 +97,7 @@ def _half_width(times: np.ndarray, areas: np.ndarray) -> tuple[np.ndarray, np.nd
     """Return the batch means and the 95% half-width; warn if the batches are not independent."""
     residuals = areas - np.outer(times, areas.sum(axis=0) / times.sum())
     lagged, squares = (residuals[1:] * residuals[:-1]).sum(axis=0), (residuals**2).sum(axis=0)
-    if (lagged > 0.6 * squares).any():
+    if (lagged > 0.45 * squares).any():
         warn_accuracy(
             "the run is short for this load, so the confidence interval is too narrow: "
             "raise customers, or check that the model is stable"
@@ -105,8 +105,11 @@ def _half_width(times: np.ndarray, areas: np.ndarray) -> tuple[np.ndarray, np.nd
     times, areas, residuals = (
         a.reshape(_BATCHES, _PIECES, -1).sum(axis=1) for a in (times, areas, residuals)
     )
-    spread = residuals.std(axis=0, ddof=1) / times.mean()
-    return areas / times, special.stdtrit(_BATCHES - 1, 0.975) * spread / math.sqrt(_BATCHES)
+    spread, t = residuals.std(axis=0, ddof=1), special.stdtrit(_BATCHES - 1, 0.975)
+    # Batch means lean to the right, which moves the quantile by the first Edgeworth term.
+    skew = ((residuals / np.where(spread > 0, spread, 1)) ** 3).mean(axis=0)
+    quantile = t + np.maximum(skew, 0) * (2 * t**2 + 1) / (6 * math.sqrt(_BATCHES))
+    return areas / times, quantile * spread / times.mean() / math.sqrt(_BATCHES)
 
 
 @method("simulation", Model, kind="estimate", rank=80)
