@@ -59,4 +59,5 @@ def picture_html(address: str, alt: str, note: str, size: tuple[float, float]) -
 
 def caption_html(caption: str) -> str:
     """Return the caption."""
-    return f'<figcaption style="line-height:1.4;max-width:720px">{escape(caption)}</figcaption>'
+    style = "line-height:1.4;max-width:720px;font-style:italic"
+    return f'<figcaption style="{style}">{escape(caption)}</figcaption>'

@@ -56,6 +56,14 @@ def test_markdown_needs_no_extension_and_figures_have_captions(path):
         assert "pyplot" not in cell.source, "draw through Picture or Explorer"
 
 
+@each(NOTEBOOKS)
+def test_no_wrapped_line_starts_a_list_by_accident(path):
+    for cell in cells(path, "markdown"):
+        for block in re.sub(r"\$\$.*?\$\$", "", cell.source, flags=re.DOTALL).split("\n\n"):
+            items = [re.match(r"(1\.|[-+*]) ", line) for line in block.strip("\n").splitlines()]
+            assert not any(items) or items[0] or block.startswith(" "), block
+
+
 @each(CHAPTERS)
 def test_has_the_parts_of_a_chapter(path):
     text = "\n".join(cell.source for cell in cells(path, "markdown"))
