@@ -29,6 +29,7 @@ from qlib.laws import Discrete
 from qlib.methods.simulation.paths import SamplePath, sample_path
 from qlib.models import *  # noqa: F403
 from qlib.solution import Solution
+from qlib.sweeps import sweep
 from qlib.table import Table
 
 __version__ = "0.1.0"
@@ -55,5 +56,6 @@ __all__ = [
     "fit_distribution",
     "method_table",
     "sample_path",
+    "sweep",
 ]
 __all__ += models.__all__

@@ -1,12 +1,11 @@
 """Tables across methods: their results on one model, and which models each one solves."""
 
 import time
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from qlib import models, registry
-from qlib.errors import MethodError
+from qlib.errors import MethodError, collect_accuracy
 from qlib.models import Model
 from qlib.table import Table
 
@@ -59,10 +58,8 @@ def compare(
 
 def _row(model: Model, declared: registry.Declaration, options: dict[str, Any]) -> dict[str, Any]:
     values = error = None
-    notes = []
     started = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with collect_accuracy() as notes:
         try:
             solution = model.solve(declared.name, **options)
             (name, values), error = solution.headline(), solution.error
@@ -75,7 +72,7 @@ def _row(model: Model, declared: registry.Declaration, options: dict[str, Any]) 
         "mean": values,
         "error": error,
         "seconds": time.perf_counter() - started,
-        "note": " ".join([*notes, *dict.fromkeys(str(w.message) for w in caught)]),
+        "note": " ".join(notes),
     }
 
 

@@ -2,10 +2,14 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
 _PACKAGE = str(Path(__file__).parent)
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class UnstableError(ValueError):
@@ -28,8 +32,25 @@ class AccuracyWarning(UserWarning):
     """A result is less accurate than was asked for."""
 
 
+@contextmanager
+def collect_accuracy() -> Iterator[list[str]]:
+    """Gather the accuracy warnings of this thread in a list, for a caller that will show them.
+
+    Unlike ``warnings.catch_warnings``, this is safe when other threads are solving too.
+    """
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn_accuracy(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the first caller outside qlib."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected += [] if message in collected else [message]
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

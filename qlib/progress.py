@@ -1,9 +1,15 @@
-"""A text progress bar that stays away from short jobs."""
+"""Long work: a text progress bar that stays away from short jobs, and running many jobs."""
 
 import sys
 import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, as_completed
 from types import TracebackType
+from typing import Any, TypeVar
 
+from qlib import validate
+
+T = TypeVar("T")
 _QUIET_SECONDS = 2.0
 
 
@@ -20,6 +26,7 @@ class Progress:
 
     def __init__(self, label: str, show: bool | None = None) -> None:
         self._label, self._drawn = label, -1
+        show = None if show is None else validate.flag("progress", show)
         delay = _QUIET_SECONDS if show is None else 0 if show else float("inf")
         self._due = time.monotonic() + delay
 
@@ -37,3 +44,33 @@ class Progress:
     def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
         if self._drawn >= 0:
             print(file=sys.stderr)
+
+
+def run_all(
+    work: Callable[..., T],
+    jobs: Sequence[tuple[Any, ...]],
+    executor: Executor | None,
+    label: str,
+    show: bool | None,
+) -> list[T]:
+    """Return ``work(*job)`` for each job, in order, computed here or on ``executor``."""
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            "executor must be a concurrent.futures executor (for Dask, client.get_executor()), "
+            f"not {executor!r}"
+        )
+    with Progress(label, show) as bar:
+        if executor is None:
+            results = []
+            for job in jobs:
+                results.append(work(*job))
+                bar.update(len(results) / len(jobs))
+            return results
+        futures = [executor.submit(work, *job) for job in jobs]
+        try:
+            for done, _ in enumerate(as_completed(futures), 1):
+                bar.update(done / len(jobs))
+        finally:  # after an interrupt, leave nothing queued
+            for future in futures:
+                future.cancel()
+        return [future.result() for future in futures]

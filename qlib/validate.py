@@ -45,6 +45,16 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def generator(seed: Any) -> np.random.Generator:
+    """Return the random generator that the argument ``seed`` stands for."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"seed must be a whole number from 0, a NumPy generator or None, not {seed!r}"
+        ) from None
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     """Return one of the strings in ``options``."""
     if not isinstance(value, str) or value not in options:

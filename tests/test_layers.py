@@ -19,6 +19,7 @@ LAYERS = {
     "models": 3,
     "methods": 4,
     "comparison": 5,
+    "sweeps": 5,
     "widgets": 6,
 }
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qlib
-from qlib.methods.simulation import batch_means, walkers
+from qlib.methods.simulation import runs, walkers
 
 SWITCH = qlib.Switch(arrival_probs=[0.8, 0.7], routing=[[0.6, 0.4], [0.3, 0.7]])
 UNIT = qlib.Exponential(rate=1)
@@ -47,8 +47,8 @@ def test_agrees_with_the_exact_switch_and_repeats_for_a_seed():
 
 
 def test_intervals_cover_at_about_their_rate():
-    runs = [queue(0.7).solve("simulation", customers=30_000, seed=seed) for seed in range(200)]
-    assert 0.9 <= np.mean([abs(s.mean() - 7 / 3) <= s.error for s in runs]) <= 0.99
+    found = [queue(0.7).solve("simulation", customers=30_000, seed=seed) for seed in range(200)]
+    assert 0.9 <= np.mean([abs(s.mean() - 7 / 3) <= s.error for s in found]) <= 0.99
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_a_short_run_in_heavy_traffic_warns():
 def test_full_tables_change_memory_and_not_the_estimate(monkeypatch):
     whole = SWITCH.solve("simulation", customers=20_000, seed=1)
     monkeypatch.setattr(walkers, "_MAX_TABLE", 5)
-    monkeypatch.setattr(batch_means, "_MAX_CELLS", 5)
+    monkeypatch.setattr(runs, "_MAX_CELLS", 5)
     lean = SWITCH.solve("simulation", customers=20_000, seed=1)
     assert_allclose(lean.cov(), whole.cov(), rtol=1e-10)
     with pytest.raises(qlib.MethodError, match="does not give pmf"):

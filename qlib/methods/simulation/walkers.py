@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from qlib import validate
 from qlib.distributions import Distribution
 from qlib.models.base import Model, State
 from qlib.models.chain import Chain
@@ -156,12 +157,7 @@ class ClockWalker(Walker):
 
 def walker_for(model: Model, seed: Any) -> Walker:
     """Return a walker at the model's start: by jumps if all its times are exponential."""
-    try:
-        rng = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"seed must be a whole number from 0, a NumPy generator or None, not {seed!r}"
-        ) from None
+    rng = validate.generator(seed)
     if isinstance(model, ClockedModel):
         forms = [time.phase_type() for time in model.times]
         if any(form is None or len(form.initial) > 1 for form in forms):

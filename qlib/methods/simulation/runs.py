@@ -1,0 +1,114 @@
+"""One run of a simulation: a warm-up, then time-weighted sums over successive pieces."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlib.methods.simulation.walkers import Walker, walker_for
+from qlib.models.base import Model
+from qlib.progress import Progress
+
+_CHUNK = 1 << 16
+_MAX_CELLS = 500_000
+
+
+@dataclass(frozen=True)
+class Run:
+    """What one run saw after its warm-up.
+
+    Attributes
+    ----------
+    events
+        The number of changes of state.
+    times, areas
+        For each piece, its duration and the job-time in each queue.
+    products
+        The integral over time of the product of each pair of queue lengths.
+    cells
+        The time spent at each vector of queue lengths, or ``None`` if there were too many.
+    shortest
+        A typical time in one state.
+    """
+
+    events: int
+    times: np.ndarray
+    areas: np.ndarray
+    products: np.ndarray
+    cells: dict[tuple[int, ...], float] | None
+    shortest: float
+
+
+class Trapped(Exception):
+    """The path reached a state that it never leaves; the argument holds its queue lengths."""
+
+
+class _Tally:
+    """Time-weighted sums over a path."""
+
+    def __init__(self, model: Model, walker: Walker) -> None:
+        self._model, self._walker = model, walker
+        self.products = np.zeros((model.queues, model.queues))
+        self.cells: dict[tuple[int, ...], float] | None = defaultdict(float)
+        self.shortest = math.inf
+
+    def run(self, events: int) -> tuple[float, np.ndarray]:
+        """Advance, and return the time that passed and the job-time in each queue."""
+        time, area = 0.0, np.zeros(self._model.queues)
+        for done in range(0, events, _CHUNK):
+            path, stays = self._walker.advance(min(_CHUNK, events - done))
+            states = self._walker.chain.states
+            if math.isinf(stays[-1]):
+                raise Trapped(self._model.counts(states[path[-1]]))
+            visits = np.bincount(path)
+            seen = np.flatnonzero(visits)
+            spent = np.bincount(path, stays)[seen]
+            rows = [self._model.counts(states[number]) for number in seen.tolist()]
+            counts = np.array(rows, dtype=float)
+            time, area = time + spent.sum(), area + spent @ counts
+            self.products += (counts.T * spent) @ counts
+            self.shortest = min(self.shortest, np.median(spent / visits[seen]))
+            if self.cells is not None:
+                for row, stay in zip(rows, spent.tolist(), strict=True):
+                    self.cells[row] += stay
+                if len(self.cells) > _MAX_CELLS:
+                    self.cells = None
+        return time, area
+
+
+def _warm_up(
+    model: Model, walker: Walker, customers: float, report: Callable[[float], None]
+) -> float:
+    """Run until about ``customers`` have arrived, and return the events that each one took."""
+    tally, rate = _Tally(model, walker), sum(model.stream_rates or ())
+    events, arrived, size = 0, 0.0, 16
+    while arrived < customers:
+        time, _ = tally.run(size)
+        events += size
+        arrived += rate * time if rate else size / 2
+        size = min(_CHUNK, 16 + events // 8)
+        report(min(arrived, customers))
+    return events / arrived
+
+
+def run(
+    model: Model,
+    rng: np.random.Generator,
+    customers: float,
+    warmup: float,
+    pieces: int,
+    progress: bool | None,
+) -> Run:
+    """Follow one path for about ``customers`` arrivals, after a fraction ``warmup`` more."""
+    walker, discarded, sums = walker_for(model, rng), warmup * customers, []
+    tally, total = _Tally(model, walker), customers + discarded
+    with Progress("simulation", progress) as bar:
+        pace = _warm_up(model, walker, discarded, lambda done: bar.update(done / total))
+        events = max(math.ceil(pace * customers / pieces), 2)
+        for piece in range(1, pieces + 1):
+            sums.append(tally.run(events))
+            bar.update((discarded + customers * piece / pieces) / total)
+    times, areas = (np.array(column) for column in zip(*sums, strict=True))
+    return Run(events * pieces, times, areas, tally.products, tally.cells, tally.shortest)
