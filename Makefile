@@ -4,11 +4,14 @@ BIN := $(CURDIR)/.venv/bin
 READY := .venv/.ready
 export PATH := $(BIN):$(PATH)
 
-.PHONY: book lab test test-site lint format clean
+.PHONY: book pdf lab test test-site lint format clean
 
 book: $(READY)
 	.venv/bin/jupyter-book build . --warningiserror --keep-going
 	@echo "The book is at file://$(CURDIR)/_build/html/index.html"
+
+pdf: book
+	.venv/bin/python book/_site/print_book.py
 
 lab: $(READY)
 	.venv/bin/jupyter lab book/welcome.ipynb $(if $(filter 0,$(shell id -u)),--allow-root) $(LAB_OPTIONS)
@@ -16,7 +19,7 @@ lab: $(READY)
 test: $(READY)
 	OPENBLAS_NUM_THREADS=1 .venv/bin/python -m pytest -n auto --maxprocesses 8 --dist loadscope
 
-test-site: book
+test-site: pdf
 	.venv/bin/python -m pytest tests/site -m site -n 2 --dist loadfile
 
 lint: $(READY)
@@ -34,5 +37,5 @@ clean:
 $(READY): requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: make PYTHON=/path/to/python")'
 	$(PYTHON) -m venv .venv
-	.venv/bin/python -m pip install --no-compile -r requirements.txt -e .
+	.venv/bin/python -m pip install -r requirements.txt -e .
 	touch $@

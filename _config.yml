@@ -13,9 +13,9 @@ parse:
 html:
   home_page_in_navbar: true
 
-launch_buttons:
-  notebook_interface: jupyterlab
-  binderhub_url: ""
+repository:
+  url: "" # a GitHub address here, or in $BOOK_REPOSITORY, turns on the Colab and Binder buttons
+  branch: main
 
 sphinx:
   extra_extensions:
@@ -25,6 +25,7 @@ sphinx:
   local_extensions:
     execute_chapters: book/_site
     method_reference: book/_site
+    page_setup: book/_site
   config:
     html_static_path: [book/_site/static]
     html_css_files: [book.css]
@@ -32,6 +33,7 @@ sphinx:
       navbar_persistent: []
       use_download_button: true
       home_page_in_toc: true
+      search_as_you_type: false
     nb_ipywidgets_js: {}
     napoleon_use_rtype: false
     nb_merge_streams: true

@@ -119,6 +119,10 @@ def _balance(
         probs /= probs.sum()
         # excess[s]: the job-time above the mean that builds up on the way from s to home.
         excess[rest] = abs(lu.solve(counts[rest] - probs @ counts, "T"))
+        # Each jump on that way can lose EPS of the probability; too many, and nothing is left.
+        jumps = lu.solve(out[rest], "T")
+        if not np.all((jumps > 0) & (jumps < 0.01 / EPS)):
+            excess[:] = np.nan
         fill = lu.nnz
     # Each redirected move forgets the excess of the state it should have reached. That state
     # lies a little beyond those kept, hence the factor 4.
@@ -171,12 +175,13 @@ def truncation(model: Model, *, tol: float = 1e-10, max_states: int = 400_000) -
         home, mean, size = int(probs.argmax()), probs @ counts, len(probs)
         inflow = probs @ outside
         # The estimate is first-order in the leak, and falls short while the leak is large.
-        unjudged = (cut > mean / 20) | (size < 8 and inflow.any())
+        stiff = np.isnan(cut).any()
+        unjudged = stiff | (cut > mean / 20) | (size < 8 and inflow.any())
         error = np.where(unjudged, np.inf, cut + rounding)
         history.append((size, mean, error))
         settled = (error <= tol * mean) | (~unjudged & (cut <= rounding))
         full = size >= max_states or fill > _FILL_PER_STATE * max_states
-        if settled.all() or full or not inflow.any():
+        if settled.all() or full or stiff or not inflow.any():
             break
         frontier = dict(zip(others.tolist(), inflow.tolist(), strict=True))
         region.grow(frontier, min(size + size // 2 + 1, max_states), _BEAM)

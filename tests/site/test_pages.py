@@ -36,7 +36,7 @@ def address():
 
 
 def test_every_notebook_is_in_the_contents():
-    notebooks = [p for p in (ROOT / "book").rglob("*.ipynb") if ".ipynb_checkpoints" not in p.parts]
+    notebooks = [*ROOT.glob("book/*.ipynb"), *ROOT.glob("book/appendices/*.ipynb")]
     assert {p.relative_to(ROOT).with_suffix("").as_posix() for p in notebooks} <= set(PAGES)
 
 

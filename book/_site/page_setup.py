@@ -1,0 +1,57 @@
+"""A Sphinx extension for what surrounds a page: launch buttons, and only the scripts it needs."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from sphinx.application import Sphinx
+from sphinx.config import Config
+
+UNUSED = ("sphinx-design", "design-tabs", "thebe")
+
+
+def offer_launch_buttons(app: Sphinx, config: Config) -> None:
+    """Turn on Colab and Binder if the book has a repository address, and off if it has none."""
+    options = config.html_theme_options
+    address = os.environ.get("BOOK_REPOSITORY") or options.get("repository_url")
+    services = {
+        "colab_url": "https://colab.research.google.com",
+        "binderhub_url": "https://mybinder.org",
+        "notebook_interface": "jupyterlab",
+    }
+    options["repository_url"] = address or ""
+    options["use_repository_button"] = bool(address)
+    options["launch_buttons"] = services if address else {}
+
+
+def drop_unused_files(
+    app: Sphinx, name: str, template: str, context: dict[str, Any], _: Any
+) -> None:
+    """Keep a page from loading large files that it does not use."""
+    for kind in ("script_files", "css_files"):
+        context[kind] = [
+            file for file in context[kind] if not any(part in str(file.filename) for part in UNUSED)
+        ]
+
+
+def slim_mathjax(app: Sphinx, config: Config) -> None:
+    """Load only the parts of MathJax that the book needs: two thirds of the usual bundle."""
+    parts = ["input/tex", "output/chtml", "a11y/assistive-mml"]
+    config.mathjax_path = "mathjax/startup.js"
+    config.mathjax3_config = (config.mathjax3_config or {}) | {"loader": {"load": parts}}
+
+
+def empty_icon_script(app: Sphinx, error: Exception | None) -> None:
+    """Empty a script of 1.5 MB that the theme always loads; its icons work from their font."""
+    script = Path(app.outdir) / "_static" / "scripts" / "fontawesome.js"
+    if script.exists():
+        script.write_text("", encoding="utf-8")
+
+
+def setup(app: Sphinx) -> dict[str, bool]:
+    """Register the extension."""
+    app.connect("config-inited", offer_launch_buttons)
+    app.connect("html-page-context", drop_unused_files, priority=900)
+    app.connect("config-inited", slim_mathjax)
+    app.connect("build-finished", empty_icon_script)
+    return {"parallel_read_safe": True}

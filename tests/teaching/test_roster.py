@@ -1,0 +1,72 @@
+import re
+
+import pytest
+
+from qlib.teaching.roster import folder_name, read_roster
+from qlib.teaching.sheets import CourseError
+
+CLEAN = "id,name\n007,Student Å\n0120,Student é\n"
+STUDENTS = {"007": "Student Å", "0120": "Student é"}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "roster.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_roster(path, **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            CLEAN.encode(name)
+            for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")
+        ),
+        *(CLEAN.replace(",", separator) for separator in (";", "\t", ", ")),
+        *(CLEAN.replace("\n", ending) for ending in ("\r\n", "\r", "\n\n", ",,\n,,\n")),
+        "sep=;\nQueueing, spring term\n\n" + CLEAN.replace(",", ";"),
+        CLEAN.replace("id,name", " Student ID ,NAME").replace("Å", "A\u030a"),
+        CLEAN.replace("007", '"=""007"""').replace("0120", "'0120"),
+        CLEAN + "id,name\n007,Student Å\n",
+        "Student,ID\nPoints Possible,\nStudent Å,007\nStudent é,0120",
+        "Last name,First name,Username\nÅ,Student,007\né,Student,0120",
+    ],
+)
+def test_a_messy_roster_reads_as_a_clean_one(read, content):
+    assert read(content) == STUDENTS
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (CLEAN.encode("cp1252"), "line 2.*--encoding cp1252"),
+        (b"PK\x03\x04...", "save it as 'CSV UTF-8'"),
+        ("", "no header row"),
+        ("id,name\n", "no students"),
+        (CLEAN + ",Student C\n", "line 4, has no id"),
+        (CLEAN + "7,Student C\n", "lines 2 and 4, have the same id"),
+        (CLEAN + "1.23457E+11,Student C\n", "line 4.*as text"),
+        (CLEAN + "8,C, Student\n", "line 4, has more cells"),
+        (CLEAN + '8,"Student C\n9,Student D\n', "quot"),
+        ("ID,SIS User ID\n1,2\n", "--id-column"),
+    ],
+)
+def test_an_ambiguous_roster_names_the_cause(read, content, cause):
+    with pytest.raises(CourseError, match=cause):
+        read(content)
+
+
+def test_options_settle_the_ambiguity(read):
+    assert read(CLEAN.encode("cp1252"), encoding="cp1252") == STUDENTS
+    assert read("ID,SIS User ID\n1,2\n", id_column="sis user id") == {"2": ""}
+
+
+def test_an_id_is_never_an_unchecked_path():
+    ids = ["../x", "/x", "x", "x.", "a\\b", "..", "NUL", "*", "é", "x" * 300, "-x"]
+    folders = [folder_name(student) for student in ids]
+    assert len(set(folders)) == len(ids) and "NUL" not in folders
+    assert all(re.fullmatch(r"[A-Za-z0-9][\w-]{0,45}", folder, re.A) for folder in folders)
