@@ -1,12 +1,19 @@
 """One server, two queues, and customers who join the shorter."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from qlib import validate
+from qlib.distributions import Distribution
+from qlib.distributions.erlang_mixture import ErlangMixture
+from qlib.errors import LimitError, warn_accuracy
+from qlib.laws.visits import Visits
 from qlib.models.base import Model, State
+from qlib.models.shorter_queue_wait import whole_wait
+from qlib.models.shortest_queue import positions
 from qlib.solution import Solution
 
 __all__ = ["ShorterQueuePolling"]
@@ -19,6 +26,9 @@ class ShorterQueuePolling(Model):
     Queue 0 is the busy queue, where the server is, and queue 1 is the idle queue; they swap
     names when the server moves, which takes no time. A tie goes to the busy queue.
 
+    A solution's ``waiting_time()`` runs from arrival to the start of service. The part of it that
+    is spent in the busy queue is `busy_waiting_time`.
+
     Parameters
     ----------
     arrival_rate
@@ -28,13 +38,27 @@ class ShorterQueuePolling(Model):
 
     References
     ----------
-    Adan, Boxma, Kapodistria and Kulkarni (2016), section 2.
+    Adan, Boxma, Kapodistria and Kulkarni (2016), sections 2 and 5.
+
+    Examples
+    --------
+    >>> model = ShorterQueuePolling(arrival_rate=0.5, service_rate=1)
+    >>> solution = model.solve()
+    >>> solution.mean().round(6)
+    array([0.653254, 0.346746])
+    >>> round(model.busy_waiting_time(solution).mean(), 6)
+    0.306508
     """
 
     arrival_rate: float
     service_rate: float
 
-    relations = dict.fromkeys(["mean_sojourn_time", "mean_waiting_time", "mean_workload"], "mean")
+    relations = {
+        "mean_sojourn_time": "mean",
+        "mean_waiting_time": "mean",
+        "mean_workload": "mean",
+        "waiting_time": "pmf",
+    }
 
     def __post_init__(self) -> None:
         self._set(
@@ -63,6 +87,55 @@ class ShorterQueuePolling(Model):
         yield ((busy + 1, idle) if busy <= idle else (busy, idle + 1)), self.arrival_rate
         if busy:
             yield ((busy - 1, idle) if busy > 1 else (idle, 0)), self.service_rate
+
+    def busy_waiting_time(self, solution: Solution) -> ErlangMixture:
+        """Return the distribution of the time that a job waits in the busy queue.
+
+        It is as many services as the shorter queue held when the job came, whichever it joined.
+        """
+        self._require_own(solution)
+        ahead = positions(solution.marginal(0))
+        return ErlangMixture([self.service_rate], [ahead if ahead.any() else [1.0]])
+
+    def prob_server_at_shorter(self, solution: Solution) -> float:
+        """Return the probability that the busy queue is no longer than the idle one."""
+        self._require_own(solution)
+        if self.load == 0:
+            return 1.0
+        return float(1 - self._visits(solution).joins_idle.sum())
+
+    def mean_wait_by_queue(self, solution: Solution) -> np.ndarray:
+        """Return the mean whole wait of those who join the busy queue, and the idle queue.
+
+        With no arrivals, the second entry is NaN.
+        """
+        self._require_own(solution)
+        if self.load == 0:
+            return np.array([0, np.nan])
+        visits = self._visits(solution)
+        busy = visits.joins_busy @ np.arange(len(visits.omega)) / self.service_rate
+        idle, share = solution.mean_waiting_time()[0] - busy, visits.joins_idle.sum()
+        return np.array([busy / (1 - share), idle / share if share else np.nan])
+
+    def _require_own(self, solution: Solution) -> None:
+        if not isinstance(solution, Solution) or solution.model != self:
+            raise ValueError("solution must be what solve() returned for this model")
+
+    def _visits(self, solution: Solution) -> Visits:
+        """Return the law that follows from the solution's probabilities ``p(1, n)``."""
+        size = 4 + math.ceil(-18 / math.log(self.load))  # they fall like load ** (2 n)
+        visits = Visits(self.load, solution.pmf(1, np.arange(size)))
+        missing = abs(visits.joins_busy.sum() + visits.joins_idle.sum() - 1)
+        if missing > 1e-6 and solution.kind != "estimate":
+            warn_accuracy(f"this uses p(1, n), which {solution.method} has to about {missing:.0e}")
+        return visits
+
+    def _waiting_time(self, solution: Solution, i: int) -> Distribution:
+        if self.load == 0:
+            return ErlangMixture([self.service_rate], [[1.0]])
+        if self.load > 0.9992:
+            raise LimitError("above load 0.9992 the wait's transform takes too much memory")
+        return whole_wait(self._visits(solution), self.service_rate)
 
     def _mean_workload(self, solution: Solution) -> np.ndarray:
         return solution.mean() / self.service_rate

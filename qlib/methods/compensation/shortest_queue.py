@@ -1,0 +1,183 @@
+"""Two shortest queues as a tree of product forms, which for equal rates is a single chain.
+
+Rates are divided by the sum of the service rates. On the side of the diagonal where queue ``k``
+is the longer one, ``b`` is its server's rate and ``a`` the other's. With ``m`` the shorter length
+and ``n`` the difference, ``alpha**m beta**n`` solves the interior equations there if
+
+    (1 + rho) alpha beta = rho beta**2 + a alpha**2 + b alpha beta**2.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from qlib import validate
+from qlib.errors import LimitError
+from qlib.laws.wedges import Wedges
+from qlib.methods.shortest_queue_equation import always_empty, two_servers
+from qlib.models.shortest_queue import ShortestQueue
+from qlib.numerics import EPS
+from qlib.registry import method
+from qlib.solution import Result
+
+_MAX_NODES = 300  # a larger tree converges too slowly, and is better summed further out
+_MAX_CANCELLATION = 30
+
+
+class Node(NamedTuple):
+    """One repair of the equations on and beside the diagonal, for all terms with one ``alpha``.
+
+    Attributes
+    ----------
+    alpha
+        The factor for the shorter length.
+    parent
+        The place of the node whose repair on an axis brought in this ``alpha``; -1 at the root.
+    incoming
+        For each side, the coefficient of the term that made that repair.
+    """
+
+    alpha: float
+    parent: int
+    incoming: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class ShortestQueueTree:
+    """The tree that was summed; its terms are in ``solution.law``.
+
+    Attributes
+    ----------
+    nodes
+        A `Node` for each ``alpha``, level by level, before normalisation.
+    corner
+        The terms are used where some queue has at least this many jobs. The balance equations
+        give the other states from those.
+    """
+
+    nodes: list[Node]
+    corner: int
+
+
+def _small_root(rho: float, a: float, b: float, alpha: float) -> tuple[float, float, float]:
+    """Return the smaller ``beta / alpha``, 1 minus it, and the root of the discriminant."""
+    square, linear, constant = rho + b * alpha, 1 - rho - 2 * b * alpha, b * (1 - alpha)
+    root = math.sqrt(linear**2 + 4 * square * constant)
+    gap = 2 * constant / (root + linear) if linear > 0 else (root - linear) / (2 * square)
+    return 2 * a / (1 + rho + root), gap, root
+
+
+def _grow(rho: float, rates: Sequence[float], corner: int) -> tuple[list[Node], Wedges] | None:
+    """Compensate until new terms are negligible outside the corner, or give up."""
+    sides = [(rates[1], rates[0]), (rates[0], rates[1])]
+    nodes = [Node(rho**2, -1, (0.0, 0.0))]
+    terms: list[tuple[float, float, float, int, int]] = []
+    for place, (alpha, _, incoming) in enumerate(nodes):  # the list grows as the loop goes
+        if len(nodes) > _MAX_NODES or alpha < 1e-150 or max(map(abs, incoming)) > 1e100:
+            return None
+        roots = [_small_root(rho, a, b, alpha) for a, b in sides]
+        # Each side's terms, continued to n = 0, must add up to `feed` times the diagonal term.
+        feed = [1 + rho / (2 * a * alpha) for a, _ in sides]
+        diagonal = 1.0  # at the root the equations hold for any value
+        if place:
+            back = sum((rho + sides[k][1] * alpha) * roots[k][0] * feed[k] for k in (0, 1))
+            diagonal = (incoming[0] * roots[0][2] + incoming[1] * roots[1][2]) / (1 + rho - back)
+        terms.append((diagonal, alpha, 0.0, 0, 0))
+        for k, ((a, b), (ratio, gap, _)) in enumerate(zip(sides, roots, strict=True)):
+            c, beta = diagonal * feed[k] - incoming[k], ratio * alpha
+            terms.append((c * beta, alpha, beta, k, 1))
+            # The partner of alpha, with this coefficient, repairs the axis.
+            c, partner = c * b * (1 - beta) * (ratio / gap) ** 2 / a, rho * ratio * beta / a
+            if abs(c) * beta / rho * (beta / rho**2) ** (corner - 1) > 1e-18 * min(rates):
+                terms.append((c * beta, partner, beta, k, 1))
+                if rates[0] != rates[1]:
+                    nodes.append(Node(partner, place, (0.0, c) if k else (c, 0.0)))
+                elif k:
+                    nodes.append(Node(partner, place, (c, c)))
+    weight, alphas, betas, side, offset = map(np.array, zip(*terms, strict=True))
+    return nodes, Wedges(weight, alphas, betas, side, offset, np.zeros((corner, corner)))
+
+
+def _rim(law: Wedges) -> np.ndarray:
+    """Return, for each side, the terms' sums at the states that border the corner."""
+    size = len(law.corner)
+    states = np.array([(size, m) for m in range(size)] + [(m, size) for m in range(size)])
+    return law.series(states).reshape(2, size)
+
+
+def _fill(rho: float, rates: Sequence[float], rim: np.ndarray) -> np.ndarray:
+    """Solve the balance equations inwards from the rim, one length of the longer queue at a time.
+
+    The longer queue grows only from a state on the diagonal, so the flow out of that state
+    equals the flow down from the next length.
+    """
+    size = rim.shape[1]
+    corner = np.zeros((size, size))
+    corner[-1, -1] = rim.sum(axis=1) @ rates / rho
+    for k in range(size - 1, 0, -1):
+        known, unit = np.zeros((2, 2, k))
+        for side, (a, b) in enumerate([(rates[1], rates[0]), (rates[0], rates[1])]):
+            bands = np.repeat([[-a], [1 + rho], [-rho]], k, axis=1)
+            bands[1, 0] = rho + b
+            inflow = np.stack([b * rim[side, :k], np.zeros(k)], axis=1)
+            inflow[-1] += a * corner[k, k], rho / 2
+            known[side], unit[side] = linalg.solve_banded((1, 1), bands, inflow).T
+        corner[k - 1, k - 1] = known.sum(axis=1) @ rates / (rho * unit[:, -1].sum())
+        rim = known + corner[k - 1, k - 1] * unit
+        corner[k, :k], corner[:k, k] = rim
+    return corner
+
+
+@method("compensation", ShortestQueue, rank=10, obstacle=two_servers, scope="two servers")
+def compensation(model: ShortestQueue, *, tol: float = 1e-10, max_corner: int = 1024) -> Result:
+    """Solve two shortest queues by repairing the axes and the diagonal in turn.
+
+    The series can diverge near the origin. It is summed outside a square corner, which is made
+    just large enough for fast convergence: 4 by 4 for equal rates, more for very unequal ones.
+
+    Parameters
+    ----------
+    model
+        Two servers, with equal or unequal rates.
+    tol
+        Error allowed, relative to each mean. Terms are added until only rounding is left.
+    max_corner
+        The longest side that the corner may have.
+
+    Returns
+    -------
+    Result
+        With `ShortestQueueTree`.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), sections 2.2 and 2.3.
+    """
+    max_corner = validate.integer("max_corner", max_corner, 2)
+    rho, rates = model.load, [mu / math.fsum(model.service_rates) for mu in model.service_rates]
+    if rho == 0:
+        return always_empty()
+    size = min(4, max_corner)
+    while True:
+        if grown := _grow(rho, rates, size):
+            nodes, law = grown
+            rim, sizes = _rim(law), _rim(replace(law, weight=abs(law.weight)))
+            if (sizes.sum(axis=1) <= _MAX_CANCELLATION * rim.sum(axis=1)).all():
+                break
+        if size == max_corner or rho ** (3 * size) < 1e-250:
+            advice = "raise max_corner" if size == max_corner else "further out it underflows"
+            raise LimitError(f"the series does not settle outside a corner of {size}; {advice}")
+        size = min(size + size // 2, max_corner)
+    law = replace(law, corner=_fill(rho, rates, rim))
+    law = replace(law, weight=law.weight / law.mass(), corner=law.corner / law.mass())
+    # The nearer the second alpha lies to the first, the more digits its coefficients lose.
+    closeness = 1 / (1 - max((node.alpha for node in nodes[1:]), default=0) / rho**2)
+    cancellation = (sizes.sum(axis=1) / rim.sum(axis=1)).max()
+    condition = min(size**2, 2 / min(rates)) + size  # of the tridiagonal systems
+    rounding = EPS * (8 * cancellation * closeness + 8 * condition + 4 / (1 - rho))
+    details = ShortestQueueTree(nodes, size)
+    return Result(law, rounding * law.mean(), details, advice="Rounding allows no better.")

@@ -1,0 +1,101 @@
+"""Two equal shortest queues from the poles and zeros of their boundary functions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlib.methods.shortest_queue_equation import (
+    Function,
+    always_empty,
+    result_from_boundaries,
+    two_equal_servers,
+)
+from qlib.models.shortest_queue import ShortestQueue
+from qlib.registry import method
+from qlib.solution import Result
+
+_SPAN = 1e17  # a pole or zero this many times as far away as the first pole changes nothing
+
+
+@dataclass(frozen=True)
+class ShortestQueuePoles:
+    """The poles and zeros of the boundary functions, nearest first; all are simple.
+
+    Attributes
+    ----------
+    poles, zeros
+        Row 0 is for ``D(x)``, which generates the probabilities on the diagonal. Row 1 is for
+        ``g(y)``, which generates those on the two axes together.
+    """
+
+    poles: np.ndarray
+    zeros: np.ndarray
+
+
+def _ladder(lam: float, x: float, y: float, count: int) -> np.ndarray:
+    """Climb the kernel's hyperbola from ``(x, y)``, taking the other ``y``, then the other ``x``.
+
+    Returns a row of the ``x`` and a row of the new ``y`` that go with them.
+    """
+    rungs = []
+    for _ in range(count):
+        y = (lam + 2) * x - y
+        rungs.append((x, y))
+        x = ((lam + 2) * y - 1) / lam - x
+    return np.array(rungs).T
+
+
+def _product(at_one: float, zeros: np.ndarray, poles: np.ndarray) -> Function:
+    """Return the function with these zeros and poles, and a given value at 1."""
+
+    def f(z: np.ndarray) -> np.ndarray:
+        value = np.full(z.shape, at_one * np.prod((1 - 1 / poles) / (1 - 1 / zeros)), dtype=complex)
+        for zero, pole in zip(zeros, poles, strict=True):
+            value *= (1 - z / zero) / (1 - z / pole)
+        return value
+
+    return f
+
+
+@method(
+    "uniformization",
+    ShortestQueue,
+    rank=20,
+    obstacle=two_equal_servers,
+    scope="two equal servers",
+)
+def uniformization(model: ShortestQueue, *, tol: float = 1e-10) -> Result:
+    """Solve two equal shortest queues by continuing the boundary functions to the whole plane.
+
+    On the kernel's hyperbola, ``g(y)`` is ``D(x)`` times a linear factor. One zero of that factor
+    starts a ladder of poles and the other a ladder of zeros. Both functions are products over them.
+
+    Parameters
+    ----------
+    model
+        Two servers with one rate.
+    tol
+        Error allowed, relative to each mean. Factors are added until only rounding is left,
+        which takes at most 24.
+
+    Returns
+    -------
+    Result
+        With `ShortestQueuePoles`.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), sections 2.2 and 2.3, after Kingman, Flatto and McKean, and
+    Cohen.
+    """
+    load, lam = model.load, 2 * model.load
+    if load == 0:
+        return always_empty()
+    growth = (lam + 2 + np.hypot(lam, 2)) ** 2 / (4 * lam)  # the ratio of the asymptotes' slopes
+    count = 1 + int(np.ceil(np.log(_SPAN) / np.log(growth)))
+    poles = _ladder(lam, 1 / load**2, 1 / load, count)
+    x, y = _ladder(lam, -1 / lam, 0, count + 1)
+    zeros = np.array([x[1:], y[:-1]])
+    diagonal = _product(1 / (1 + lam), zeros[0], poles[0])
+    g = _product(2 - lam, zeros[1], poles[1])
+    return result_from_boundaries(load, g, diagonal, ShortestQueuePoles(poles, zeros))

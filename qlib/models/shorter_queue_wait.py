@@ -1,0 +1,81 @@
+"""The whole wait in shorter-queue polling, the time in the idle queue included.
+
+The service rate is 1 here. A job that joins the idle queue behind ``j`` others waits for the
+state to reach the diagonal, then for the busy queue to empty, and then for ``j`` services.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse, special
+
+from qlib.distributions.inverted import FromTransform
+from qlib.laws.visits import Visits
+from qlib.numerics.binomial import binomial_column
+from qlib.numerics.contour import taylor
+
+_BLOCK = 1 << 19
+
+
+def _emptying(rho: float, s: np.ndarray, size: int) -> np.ndarray:
+    """Return the transform of the time to empty the busy queue from ``(k, k)``, a row for each k.
+
+    From there the busy queue walks freely until it reaches 0 or ``k + 1``. The event after
+    ``(k + 1, k)`` leads back to the diagonal, at ``k`` or ``k + 1``.
+    """
+    root = np.sqrt(s + (1 - rho**0.5) ** 2) * np.sqrt(s + (1 + rho**0.5) ** 2)
+    down = 2 / (1 + rho + s + root)  # the busy period of an M/M/1 queue
+    k = np.arange(size + 1)[:, None]
+    escape = 1 - (rho * down**2) ** np.arange(size + 2)[:, None]
+    up = rho * down * escape[:-1] / escape[1:] / (1 + rho + s)
+    times, onward = down**k * escape[1] / escape[1:] / (1 - up), rho * up / (1 - up)
+    for j in range(size - 1, -1, -1):
+        times[j] += onward[j] * times[j + 1]
+    return times
+
+
+def _transform(visits: Visits) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the transform of the wait, for a one-dimensional array with no 0."""
+    rho, omega, size = visits.load, visits.omega, len(visits.omega)
+    bands, odds = zip(
+        *(binomial_column(k, rho / (1 + rho), size) for k in range(size)), strict=True
+    )
+    columns = np.concatenate([np.arange(b.start, b.stop, dtype=np.int32) for b in bands])
+    # Entry (k, n): the odds that k of the first n events of a visit are arrivals.
+    arrivals = sparse.csr_array(
+        (np.concatenate(odds), columns, np.cumsum([0, *map(len, odds)])), (size, size)
+    )
+    k = np.arange(size)[:, None]
+
+    def transform(s: np.ndarray) -> np.ndarray:
+        services = special.expm1(-k * special.log1p(s))
+        events = omega[:, None] * special.expm1(-k * special.log1p(s / (1 + rho)))
+        empty = _emptying(rho, s, size)[1:]
+        busy = visits.joins_busy @ (1 + services)
+        beside = rho / (1 + rho) * visits.tied @ ((1 + services) * empty)
+        # Summing over the place of the job among a visit's first events is a geometric sum.
+        for j in range(size - 2, -1, -1):
+            empty[j] += rho**2 / (1 + s) * empty[j + 1]
+        ends = services * (arrivals @ omega)[:, None] - (arrivals @ events.view(float)).view(
+            complex
+        )
+        return busy + beside + (1 + rho + s) / s * (ends * empty).sum(axis=0)
+
+    return transform
+
+
+def whole_wait(visits: Visits, service_rate: float) -> FromTransform:
+    """Return the distribution of the time from arrival to the start of service."""
+    rho, transform = visits.load, _transform(visits)
+    # The total differs from 1 only by the error in the probabilities given.
+    total = transform(np.array([1e-30 + 0j]))[0].real
+
+    def lst(s: np.ndarray) -> np.ndarray:
+        blocks = np.array_split(s.ravel() / service_rate, 1 + s.size * len(visits.omega) // _BLOCK)
+        return np.concatenate([transform(block) for block in blocks]).reshape(s.shape) / total
+
+    if rho < 1e-7:  # the transform is too near to 1 to be differentiated
+        return FromTransform(lst, (1 - rho) / total, [rho / (1 - rho) / service_rate])
+    radius = service_rate * (1 - rho**0.5) ** 2 / 4  # a quarter of the way to the branch point
+    _, first, second = taylor(lst, [0], [radius], [32], [3]).real
+    return FromTransform(lst, (1 - rho) / total, [-first / radius, 2 * second / radius**2])

@@ -1,0 +1,21 @@
+"""Binomial probabilities, in the band where they matter."""
+
+import math
+
+import numpy as np
+
+
+def binomial_column(k: int, p: float, size: int) -> tuple[slice, np.ndarray]:
+    """Return the numbers of trials below ``size`` that can give ``k`` successes, and the odds.
+
+    The odds are also the coefficients of ``z**k`` in the powers of ``1 - p + p z``. Those left out
+    are below 1e-18 of the largest.
+    """
+    spread = 10 * math.sqrt(k + 1)
+    first, last = max(k, int((k - spread) / p)), int((k + spread + 40) / p)
+    if first >= size:
+        return slice(size, size), np.zeros(0)
+    trials = np.arange(first + 1, last if first > k else min(last, size))
+    odds = np.cumprod(np.append(1, (1 - p) * trials / (trials - k)))
+    odds *= p**k if first == k else 1 / (p * odds.sum())  # over all trials they sum to 1 / p
+    return slice(first, min(last, size)), odds[: size - first]
