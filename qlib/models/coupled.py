@@ -1,0 +1,252 @@
+"""Queues whose servers change speed as other queues empty."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qlib import validate
+from qlib.distributions import Distribution, Exponential, as_distributions
+from qlib.laws import NotGiven
+from qlib.models.base import State
+from qlib.models.clocks import Clock, ClockedModel
+from qlib.models.quarter_plane import QuarterPlaneWalk
+from qlib.solution import Solution
+
+__all__ = ["GPS", "CoupledProcessors"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoupledQueues(ClockedModel):
+    """First-come-first-served queues, each served at a speed set by which queues are busy.
+
+    A job waits until it reaches the head of its queue.
+    """
+
+    arrival_rates: Sequence[float]
+    service_times: Sequence[Distribution]
+
+    relations = {
+        "mean_sojourn_time": "mean",
+        "mean_waiting_time": "marginal",
+        "mean_workload": "mean",
+    }
+
+    def __post_init__(self) -> None:
+        rates = validate.numbers("arrival_rates", self.arrival_rates)
+        times = as_distributions("service_times", self.service_times, len(rates))
+        self._set(arrival_rates=rates, service_times=times)
+
+    @abstractmethod
+    def speeds(self, busy: Sequence[bool]) -> tuple[float, ...]:
+        """Return the speed of each server, given which queues hold a job."""
+
+    @property
+    def queues(self) -> int:
+        """The number of queues."""
+        return len(self.arrival_rates)
+
+    @property
+    def stream_rates(self) -> tuple[float, ...]:
+        """The arrival rates."""
+        return tuple(self.arrival_rates)
+
+    @property
+    def offered(self) -> np.ndarray:
+        """The work that arrives at each queue in a unit of time."""
+        return np.multiply(self.arrival_rates, [time.mean() for time in self.service_times])
+
+    @property
+    def exponential(self) -> bool:
+        """Whether every service time is exponential."""
+        forms = [self._forms.get(time) for time in self.service_times]
+        return all(form is not None and len(form.initial) == 1 for form in forms)
+
+    @cached_property
+    def times(self) -> tuple[Distribution, ...]:
+        """A unit exponential time, which runs at each arrival rate, and the service times."""
+        return Exponential(rate=1), *self.service_times
+
+    def clocks(self, state: State) -> Iterator[Clock]:
+        """Yield the next arrival at each queue, and the service at the head of each."""
+        speeds = self.speeds([n > 0 for n in state])
+        for i, n in enumerate(state):
+            more, fewer = ((*state[:i], n + change, *state[i + 1 :]) for change in (1, -1))
+            yield Clock(("arrival", i), self.times[0], [(more, 1)], self.arrival_rates[i])
+            if n:
+                yield Clock(("service", i), self.service_times[i], [(fewer, 1)], speeds[i])
+
+    def walk_obstacle(self) -> str | None:
+        """Return the reason why the queue lengths are not a `walk`, or ``None``."""
+        if self.queues != 2:
+            return "it needs two queues"
+        return None if self.exponential else "it needs exponential service times"
+
+    @cached_property
+    def walk(self) -> QuarterPlaneWalk:
+        """The pair of queue lengths as a walk, for two queues with exponential service times."""
+        if (reason := self.walk_obstacle()) is not None:
+            raise ValueError(f"this {type(self).__name__} is not a walk in the plane: {reason}")
+        inner, flat, upright, corner = (
+            {(to[0] - m, to[1] - n): rate for to, rate in self.transitions((m, n, ()))}
+            for m, n in [(1, 1), (1, 0), (0, 1), (0, 0)]
+        )
+        return QuarterPlaneWalk(interior=inner, horizontal=flat, vertical=upright, origin=corner)
+
+    def methods_giving(self, quantity: str) -> list[str]:
+        """Return the methods whose solutions have the member ``quantity``, such as ``"pmf"``."""
+        found = super().methods_giving(quantity)
+        if quantity == "mean_workload" and not self.exponential:  # the lengths do not determine it
+            return [name for name in found if name in ("wiener_hopf", "truncation")]
+        return found
+
+    def _mean_waiting_time(self, solution: Solution) -> np.ndarray:
+        rates = enumerate(self.arrival_rates)
+        return np.array([solution.marginal(i).mean_excess(1) / r if r else 0.0 for i, r in rates])
+
+    def _mean_workload(self, solution: Solution) -> np.ndarray:
+        """Count every job in full, then correct for the phase of the job at the head."""
+        work = solution.mean() * [time.mean() for time in self.service_times]
+        if self.exponential:
+            return work
+        if solution.method != "truncation":
+            raise NotGiven("the work left in a service does not follow from the queue lengths")
+        forms = [self._forms[time] for time in self.service_times]
+        left = [np.linalg.solve(-f.generator, np.ones(len(f.initial))) - f.mean() for f in forms]
+        for state, p in zip(solution.details.states, solution.details.probs, strict=True):
+            for (_, i), (phase,) in state[-1]:
+                work[i] += p * left[i][phase]
+        return work
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoupledProcessors(CoupledQueues):
+    """Servers that each work at one speed when alone, and at another when any other is busy.
+
+    Parameters
+    ----------
+    arrival_rates
+        Rate of the Poisson arrivals at each queue.
+    service_times
+        Distribution of the work in a job, which is its service time at speed 1; one for each
+        queue, or one for all.
+    shared_speeds
+        The speed of each server while another queue is busy; 0 is allowed.
+    solo_speeds
+        The speed of each server while all other queues are empty.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), section 3.5.
+
+    Examples
+    --------
+    The first server could not keep up at its shared speed, but the second is often idle:
+
+    >>> CoupledProcessors(
+    ...     arrival_rates=[1.2, 0.5],
+    ...     service_times=Exponential(mean=1),
+    ...     shared_speeds=[1, 1],
+    ...     solo_speeds=[2, 2],
+    ... ).stable
+    True
+    """
+
+    shared_speeds: Sequence[float]
+    solo_speeds: Sequence[float]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(
+            shared_speeds=validate.numbers("shared_speeds", self.shared_speeds, self.queues),
+            solo_speeds=validate.numbers(
+                "solo_speeds", self.solo_speeds, self.queues, positive=True
+            ),
+        )
+
+    def speeds(self, busy: Sequence[bool]) -> tuple[float, ...]:
+        """Return the speed of each server, given which queues hold a job."""
+        speeds = self.solo_speeds if sum(busy) == 1 else self.shared_speeds
+        return tuple(speed * on for speed, on in zip(speeds, busy, strict=True))
+
+    @property
+    def capacities(self) -> np.ndarray:
+        """The mean speed of each server if its own queue never emptied.
+
+        The other queues would then be independent M/G/1 queues at their shared speeds.
+        """
+        shared, solo = np.array(self.shared_speeds), np.array(self.solo_speeds)
+        pairs = zip(self.offered, shared, strict=True)
+        idle = [1 - work / speed if work < speed else float(work == 0) for work, speed in pairs]
+        alone = np.array([np.delete(idle, i).prod() for i in range(self.queues)])
+        return alone * solo + (1 - alone) * shared
+
+    @property
+    def load(self) -> float:
+        """The largest ratio of the work offered to a server to its entry in `capacities`."""
+        pairs = zip(self.offered.tolist(), self.capacities.tolist(), strict=True)
+        return max((work and (work / speed if speed else math.inf)) for work, speed in pairs)
+
+    def instability(self) -> str | None:
+        """Return the stability condition that fails, with its value, or ``None``."""
+        for i, (work, speed) in enumerate(zip(self.offered, self.capacities, strict=True)):
+            if work and work >= speed * (1 - 1e-15):
+                return (
+                    f"queue {i} must get less work than the {speed:.12g} that its server can do "
+                    f"on average in a unit of time, and it gets {work:.12g}"
+                )
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class GPS(CoupledQueues):
+    """Generalized processor sharing: the busy queues divide a speed of 1 by their weights.
+
+    Parameters
+    ----------
+    arrival_rates
+        Rate of the Poisson arrivals at each queue.
+    service_times
+        Distribution of the work in a job; one for each queue, or one for all.
+    weights
+        One for each queue; they need not sum to 1. Queues of weight 0 are served, equally, only
+        while all others are empty.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), section 3.5.
+
+    Examples
+    --------
+    >>> model = GPS(arrival_rates=[0.2, 0.3], service_times=Exponential(mean=1), weights=[1, 3])
+    >>> print(f"{model.solve().mean().sum():.8f}")
+    1.00000000
+    """
+
+    weights: Sequence[float]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(weights=validate.numbers("weights", self.weights, self.queues))
+        if not any(self.weights):
+            raise ValueError("weights must have at least one entry above 0")
+
+    def speeds(self, busy: Sequence[bool]) -> tuple[float, ...]:
+        """Return the speed of each server, given which queues hold a job."""
+        claims = [weight * on for weight, on in zip(self.weights, busy, strict=True)]
+        claims = claims if any(claims) else [float(on) for on in busy]
+        return tuple(claim and claim / sum(claims) for claim in claims)
+
+    @property
+    def load(self) -> float:
+        """The fraction of time that the processor is busy."""
+        return math.fsum(self.offered)
+
+    def instability(self) -> str | None:
+        """Return the stability condition that fails, with its value, or ``None``."""
+        if self.load < 1 - 1e-15:
+            return None
+        return f"the load must be below 1, and it is {self.load:.12g}"
