@@ -1,0 +1,1 @@
+"""Generating functions whose unknowns are fixed by zeros inside the unit disk."""

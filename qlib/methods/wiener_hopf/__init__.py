@@ -1,0 +1,1 @@
+"""Wiener-Hopf factorisation: splitting a transform between two half planes."""
