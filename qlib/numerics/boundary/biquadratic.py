@@ -1,0 +1,191 @@
+"""The curve on which a kernel of degree two in each of two variables is 0."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import polynomial as poly
+from numpy.typing import ArrayLike
+from scipy import special
+
+
+@dataclass(frozen=True)
+class Slit:
+    """The four branch points in one variable, and the elliptic coordinate that they define.
+
+    The inner slit runs from ``low`` to ``high``, within ``[-1, 1]``. The outer slit joins the
+    two points whose reciprocals are ``near`` and ``far``, perhaps through infinity. The function
+    `point` has period ``2 pi``. It runs along the inner slit and back for real ``t``, and round
+    a loop that encloses the slit for each fixed imaginary part, which is the loop's depth.
+    """
+
+    low: float
+    high: float
+    near: float
+    far: float
+
+    @property
+    def branch_points(self) -> np.ndarray:
+        """The two ends of the inner slit, then those of the outer one."""
+        outer = [1 / r if r else math.inf for r in (self.near, self.far)]
+        return np.array([self.low, self.high, *outer])
+
+    @cached_property
+    def _modulus(self) -> tuple[float, float, float]:
+        """Return the parameter of the Jacobi functions, its complement and the quarter period."""
+        low, high, near, far = self.low, self.high, self.near, self.far
+        scale = (1 - high * far) * (1 - low * near)
+        rest = min((1 - high * near) * (1 - low * far) / scale, 1.0)
+        return (high - low) * (near - far) / scale, rest, float(special.ellipkm1(rest))
+
+    def point(self, t: ArrayLike, depth: float = 0.0) -> np.ndarray:
+        """Return the point with angle ``t`` on the loop of a given depth."""
+        m, rest, quarter = self._modulus
+        # Reduce to the first quarter period, where ellipj is most accurate.
+        angle = (np.asarray(t) + np.pi) % (2 * np.pi) - np.pi
+        s, c, _, _ = special.ellipj(angle * quarter / np.pi, m)
+        s1, c1, _, _ = special.ellipj(depth * quarter / np.pi, rest)
+        d, d1 = np.sqrt(rest + m * c**2), np.sqrt(m + rest * c1**2)
+        sn, cn = s * d1 - 1j * c * d * s1 * c1, c * c1 + 1j * s * d * s1 * d1
+        a, b = cn**2 * (1 - self.low * self.near), sn**2 * (1 - self.high * self.near)
+        return (a * self.high + b * self.low) / (a + b)
+
+    def flatten(self, x: ArrayLike) -> np.ndarray:
+        """Return ``cosh(depth + i t)`` for the point ``x``.
+
+        This map is conformal off the outer slit. It sends the inner slit to ``[-1, 1]`` and each
+        loop to an ellipse with those foci.
+        """
+        low, high, near, far = self.low, self.high, self.near, self.far
+        z = np.asarray(x, dtype=complex)
+        z = np.where(z.imag == 0, z + 1e-30j * (1 + abs(z)), z)  # keep off the cuts of elliprf
+        shared = (1 - high * near) / (1 - z * near)
+        sn2 = (high - z) / (high - low) * (1 - low * near) / (1 - z * near)
+        cn2, dn2 = shared * (z - low) / (high - low), shared * (1 - z * far) / (1 - high * far)
+        return np.cos(np.pi / self._modulus[2] * np.sqrt(sn2) * special.elliprf(cn2, dn2, 1))
+
+    def depth(self, x: ArrayLike) -> np.ndarray:
+        """Return the depth of the loop through ``x``."""
+        return np.arccosh(self.flatten(x)).real
+
+
+class Biquadratic:
+    """The kernel ``K(x, y) = x y sum(q[k, l] (1 - x**k y**l))`` for ``k, l`` from -1 to 1.
+
+    Methods treat ``x`` as given and ``y`` as unknown; `mirrored` exchanges the two.
+
+    Parameters
+    ----------
+    steps
+        Maps ``(k, l)`` to ``q[k, l]``, which is not negative.
+
+    Attributes
+    ----------
+    coefficients : numpy.ndarray
+        Entry ``[i, j]`` multiplies ``x**i y**j``.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), section 4.3, after Fayolle, Iasnogorodski and Malyshev.
+    """
+
+    def __init__(self, steps: Mapping[tuple[int, int], float]) -> None:
+        self.steps = {step: rate for step, rate in steps.items() if rate and step != (0, 0)}
+        if not self.steps or max(abs(k) for step in self.steps for k in step) > 1:
+            raise ValueError(f"steps must go to the eight neighbours, not {list(self.steps)}")
+        total = sum(map(Fraction, self.steps.values()))
+        self._exact = np.full((3, 3), Fraction(0))
+        for (k, j), rate in self.steps.items():
+            self._exact[k + 1, j + 1] = -Fraction(rate) / total
+        self._exact[1, 1] = Fraction(1)
+        self.coefficients = (self._exact * total).astype(float)
+
+    def __call__(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
+        """Return ``K(x, y)``."""
+        return poly.polyval2d(*np.broadcast_arrays(x, y), self.coefficients)
+
+    @cached_property
+    def mirrored(self) -> "Biquadratic":
+        """The kernel with its variables exchanged."""
+        return Biquadratic({(j, k): rate for (k, j), rate in self.steps.items()})
+
+    @property
+    def degenerate(self) -> bool:
+        """Whether an inner slit is a single point, so that there is no `contour`.
+
+        That is so if the steps lie in a half-plane other than ``k + l <= 0``, or on its edge.
+        """
+        normals = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (-1, 1), (1, 1)]
+        return any(all(a * k + b * j >= 0 for k, j in self.steps) for a, b in normals)
+
+    def roots(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Return the two ``y`` with ``K(x, y) = 0``, the smaller first; one may be infinite."""
+        c, b, a = poly.polyval(np.asarray(x, dtype=complex), self.coefficients)
+        root = np.sqrt(b * b - 4 * a * c)
+        half = -(b + np.where((b.conj() * root).real < 0, -root, root)) / 2
+        small = np.where(c == 0, 0, np.inf + 0j)
+        return (
+            np.divide(c, half, out=small, where=half != 0),
+            np.divide(half, a, out=np.where((half == 0) & (a != 0), 0j, np.inf), where=a != 0),
+        )
+
+    def partner(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
+        """Return the other root at ``x``, given the root ``y``, which is not 0."""
+        c, _, a = poly.polyval(np.asarray(x), self.coefficients)
+        return c / a / np.asarray(y)
+
+    @cached_property
+    def slit(self) -> Slit:
+        """The values of ``x`` at which the two roots meet."""
+        c, b, a = self._exact.T
+        discriminant = np.convolve(b, b) - 4 * np.convolve(a, c)
+        (low, high), (far, near) = _inner_roots(discriminant), _inner_roots(discriminant[::-1])
+        return Slit(low, high, near, far)
+
+    @cached_property
+    def depth(self) -> float:
+        """The depth of `contour` in the coordinate of `slit`; `mirrored` has the same."""
+        c, _, a = poly.polyval(self.mirrored.slit.high, self.coefficients.T)
+        return float(self.slit.depth(math.sqrt(c / a)))
+
+    def contour(self, t: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Return zeros ``(x, y)`` with ``y`` on its inner slit; ``(conj(x), y)`` is one too.
+
+        As ``t`` runs from 0 to ``2 pi``, ``x`` goes once round the inner slit of its own plane.
+        """
+        return self.slit.point(t, self.depth), self.mirrored.slit.point(t).real
+
+    def group_order(self, limit: int = 200) -> float:
+        """Return the order of the group generated by the two exchanges of a root for its partner.
+
+        The order is even, or infinity if it exceeds ``limit``. The group acts on the curve
+        ``K = 0``, and a point counts as having returned if it does so to nine digits.
+        """
+        x = start = np.exp(2j)
+        y = first = self.roots(x)[0]
+        for order in range(2, limit + 1, 2):
+            y = self.partner(x, y)
+            x = self.mirrored.partner(y, x)
+            if abs(x / start - 1) + abs(y / first - 1) < 1e-9:
+                return order
+            if not 1e-60 < abs(x) < 1e60:
+                break
+        return math.inf
+
+
+def _inner_roots(exact: np.ndarray) -> list[float]:
+    """Return the two smallest roots, which are real, polished in exact arithmetic."""
+    found = []
+    slope = exact[1:] * np.arange(1, len(exact))
+    for guess in sorted(np.roots(exact[::-1].astype(float)), key=abs)[:2]:
+        root = float(guess.real + guess.imag)  # a close pair can come out complex
+        for _ in range(40):
+            value, rise = (np.polyval(p[::-1], Fraction(root)) for p in (exact, slope))
+            root, last = float(Fraction(root) - value / rise) if rise else root, root
+            if root == last:
+                break
+        found.append(root)
+    return sorted(found)

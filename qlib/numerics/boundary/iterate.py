@@ -1,0 +1,103 @@
+"""Two loops: one for the zeros of a kernel, and one that adds nodes until a result settles."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qlib.numerics import EPS
+
+Found = TypeVar("Found")
+
+
+def secant(
+    f: Callable[[np.ndarray], np.ndarray], first: ArrayLike, second: ArrayLike, steps: int = 200
+) -> np.ndarray:
+    """Solve many equations ``f(z) = 0`` at once, from two guesses for each.
+
+    For the smallest root of ``z = A(z)``, where ``A`` is dominated by a generating function,
+    start from 0 and ``A(0)``. The result is the iterate with the smallest residual, which the
+    caller should check if a root may not exist.
+    """
+    old, new = np.broadcast_arrays(first, second)
+    before, now = f(old), f(new)
+    best, least = np.where(abs(before) < abs(now), old, new), np.minimum(abs(before), abs(now))
+    stalled = np.zeros(best.shape, dtype=int)
+    for _ in range(steps):
+        active = (now != before) & (abs(new - old) > EPS * abs(new)) & (stalled < 5)
+        if not active.any():
+            break
+        step = np.where(active, now * (new - old) / np.where(active, now - before, 1), 0)
+        old, before, new = new, now, new - step
+        now = f(new)
+        better = abs(now) < least
+        best, least = np.where(better, new, best), np.where(better, abs(now), least)
+        stalled = np.where(better, 0, stalled + 1)
+    return best
+
+
+def doublings(first: int, last: int) -> list[int]:
+    """Return sizes that double from about ``first`` and end at ``last``; at least two of them."""
+    sizes = [first << k for k in range(64) if 1.4 * (first << k) <= last]
+    return [*(sizes or [last // 2]), last]
+
+
+@dataclass(frozen=True)
+class Refined(Generic[Found]):
+    """The outcome of `refine`.
+
+    Attributes
+    ----------
+    found, values, error
+        The best attempt, the numbers that were watched in it, and their estimated errors.
+    sizes, history
+        The size and those numbers for each attempt.
+    exhausted
+        Whether the sizes ran out while the result was still improving.
+    """
+
+    found: Found
+    values: np.ndarray
+    error: np.ndarray
+    sizes: np.ndarray
+    history: np.ndarray
+    exhausted: bool
+
+
+def refine(
+    attempt: Callable[[int], tuple[Found, ArrayLike, ArrayLike]], sizes: Iterable[int], tol: float
+) -> Refined[Found]:
+    """Repeat a computation at growing sizes until two in a row agree to a relative ``tol``.
+
+    Parameters
+    ----------
+    attempt
+        Takes a size. Returns any object, the numbers to watch, and the part of their error that
+        the attempt can see for itself, such as rounding or the effect of a residual.
+    sizes
+        Each should be enough larger than the last to halve the error at least.
+    tol
+        The relative error at which to stop. It also stops once rounding prevents progress.
+    """
+    used: list[int] = []
+    history: list[np.ndarray] = []
+    best, least, exhausted = None, np.inf, True
+    for size in sizes:
+        found, watched, own = attempt(size)
+        values = np.asarray(watched)
+        error = 3 * abs(values - history[-1]) + own if history else np.full(values.shape, np.inf)
+        error = np.where(np.isnan(error), np.inf, error)
+        used.append(size)
+        history.append(values)
+        relative = np.max(error / np.fmax(abs(values), 1e-200))
+        stuck = least < 1e-7 and relative > least / 2
+        if best is None or relative <= least or least > 1e-3:
+            best, least = (found, values, error), relative
+        if relative <= tol or stuck:
+            exhausted = False
+            break
+    if best is None:
+        raise ValueError("sizes must not be empty")
+    return Refined(*best, np.array(used), np.array(history), exhausted)

@@ -1,0 +1,205 @@
+"""The Dirichlet, Riemann-Hilbert and Riemann problems.
+
+The data are arrays of values at the nodes. A right-hand side may have columns, one for each
+unknown constant in it; the solution then has the same columns.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qlib.numerics.boundary.conformal import Domain
+from qlib.numerics.boundary.curves import Contour, by_row
+
+
+def _vanishing(z: ArrayLike, points: Sequence[complex]) -> np.ndarray:
+    return np.prod(np.asarray(z)[..., None] - np.asarray(points, dtype=complex), axis=-1)
+
+
+@dataclass(frozen=True)
+class Meromorphic:
+    """A function inside a contour: an analytic function over ``prod(z - poles)``.
+
+    Attributes
+    ----------
+    contour
+        The boundary.
+    numerator
+        The analytic function at the nodes; with columns, several functions.
+    poles
+        Where the function may be infinite.
+    """
+
+    contour: Contour
+    numerator: np.ndarray
+    poles: Sequence[complex] = ()
+
+    def __call__(self, z: ArrayLike) -> np.ndarray:
+        """Return the values at points inside or on the contour; any columns come last."""
+        top = np.asarray(self.contour.interpolate(self.numerator, z))
+        return by_row(np.asarray(1 / _vanishing(z, self.poles)), top)[()]
+
+
+@dataclass(frozen=True)
+class Family:
+    """All solutions of a Riemann-Hilbert problem.
+
+    Attributes
+    ----------
+    index
+        The number of poles inside, minus the winding number of the coefficient.
+    particular
+        One solution, provided that the conditions hold.
+    homogeneous
+        Columns of which any real combination may be added: ``2 index + 1`` of them, and none
+        if the index is negative.
+    conditions
+        For a negative index, ``-2 index - 1`` rows of real numbers that must be 0.
+    """
+
+    index: int
+    particular: Meromorphic
+    homogeneous: Meromorphic
+    conditions: np.ndarray
+
+
+def dirichlet(domain: Domain, real: ArrayLike) -> Meromorphic:
+    """Return the analytic function with a given real part on the contour.
+
+    Any imaginary constant may be added; this one is real at the centre. To allow poles, use
+    `riemann_hilbert` with the coefficient 1.
+    """
+    return Meromorphic(domain.contour, domain.schwarz(real))
+
+
+def riemann_hilbert(
+    domain: Domain, coefficient: ArrayLike, right: ArrayLike = 0.0, poles: Sequence[complex] = ()
+) -> Family:
+    """Find the functions ``g`` in a domain with ``Re(coefficient g) = right`` on its contour.
+
+    The coefficient is written as a positive function times an analytic one times a power of
+    ``z - centre``. Dividing by the first leaves a Dirichlet problem.
+
+    Parameters
+    ----------
+    domain
+        Where ``g`` lives.
+    coefficient
+        Complex, and not 0 at any node.
+    right
+        Real.
+    poles
+        Where ``g`` may have poles; repeat a point for a higher order. Listing a zero of the
+        coefficient that lies on or near the contour, on either side, restores fast convergence.
+    """
+    contour = domain.contour
+    arms = contour.nodes - domain.centre
+    arms = arms / abs(arms).min()
+    factor = np.asarray(coefficient) / _vanishing(contour.nodes, poles)
+    index = -contour.index(factor)
+    factor = factor * arms**index
+    exponent = 1j * domain.schwarz(contour.argument(factor)[0])
+    data = np.asarray(right, dtype=float) if np.ndim(right) else np.full(len(arms), right, float)
+    reduced = domain.schwarz(by_row(np.exp(exponent.real) / abs(factor), data))
+
+    free = np.zeros((len(arms), 0), dtype=complex)
+    conditions = np.zeros((0, *data.shape[1:]))
+    if index >= 0:  # the reduced function may have a pole of this order at the centre
+        parts = arms[:, None] ** -np.arange(1.0, index + 1)
+        parts = np.hstack([parts, 1j * parts])
+        free = np.column_stack([np.full(len(arms), 1j), parts - domain.schwarz(parts.real)])
+    else:  # it must have a zero there
+        weights = contour.weights / (contour.nodes - domain.centre)
+        taylor = (weights * arms ** -np.arange(0.0, -index)[:, None]) @ reduced
+        conditions = np.concatenate([taylor.real, taylor.imag[1:]])
+    back = arms**index * np.exp(-exponent)
+    particular, homogeneous = (
+        Meromorphic(contour, by_row(back, part), tuple(poles)) for part in (reduced, free)
+    )
+    return Family(index, particular, homogeneous, conditions)
+
+
+@dataclass(frozen=True)
+class Sectional:
+    """The solutions of a Riemann problem: one function inside a contour and one outside.
+
+    Attributes
+    ----------
+    index
+        The winding number of the coefficient.
+    conditions
+        For an index below -1, ``-index - 1`` rows of complex numbers that must be 0.
+    canonical
+        At the nodes, the inner and the outer function of a solution of the homogeneous problem
+        that has no zeros; the outer one behaves as ``(z - centre)**-index`` at infinity.
+    integral
+        At the nodes, the two limits of the Cauchy integral that multiplies it.
+    """
+
+    contour: Contour
+    centre: complex
+    index: int
+    conditions: np.ndarray
+    canonical: tuple[np.ndarray, np.ndarray]
+    integral: tuple[np.ndarray, np.ndarray]
+
+    def inside(self, z: ArrayLike, polynomial: ArrayLike = (0,)) -> np.ndarray:
+        """Return the inner function.
+
+        ``polynomial`` holds the free constants: the coefficients of rising powers of
+        ``z - centre``. The outer function is bounded if the degree is at most the index.
+        """
+        factor = self.contour.interpolate(self.canonical[0], z)
+        return self._combine(factor, self.contour.interpolate(self.integral[0], z), z, polynomial)
+
+    def outside(self, z: ArrayLike, polynomial: ArrayLike = (0,)) -> np.ndarray:
+        """Return the outer function, for the same constants as in `inside`."""
+        contour, centre = self.contour, self.centre
+        excess = self.canonical[1] * (contour.nodes - centre) ** self.index - 1
+        factor = 1 + contour.interpolate_outside(excess, z, centre)
+        factor = factor * (np.asarray(z, dtype=complex) - centre) ** -self.index
+        integral = contour.interpolate_outside(self.integral[1], z, centre)
+        return self._combine(factor, integral, z, polynomial)
+
+    def _combine(
+        self, factor: np.ndarray, integral: np.ndarray, z: ArrayLike, polynomial: ArrayLike
+    ) -> np.ndarray:
+        free = np.polyval(np.asarray(polynomial)[::-1], np.asarray(z) - self.centre)
+        added = by_row(np.asarray(factor * free), np.ones_like(integral))
+        return by_row(np.asarray(factor), np.asarray(integral)) + added
+
+
+def riemann(
+    contour: Contour, coefficient: ArrayLike, jump: ArrayLike = 0.0, centre: complex = 0.0
+) -> Sectional:
+    """Find functions with ``inner = coefficient * outer + jump`` on a contour.
+
+    The inner function is analytic inside, and the outer one is analytic and bounded outside. No
+    conformal map is needed. To allow the inner function a pole at ``p``, multiply both the
+    coefficient and the jump by ``z - p``, and divide the result by it.
+
+    Parameters
+    ----------
+    contour
+        The boundary.
+    coefficient
+        Complex, and not 0 at any node.
+    jump
+        Complex.
+    centre
+        A point well inside.
+    """
+    if not contour.contains(centre):
+        raise ValueError(f"centre must lie inside the contour, and {centre} does not")
+    arms = contour.nodes - centre
+    factor = np.broadcast_to(coefficient, arms.shape)
+    index = contour.index(factor)
+    logarithm = np.log(abs(factor / arms**index)) + 1j * contour.argument(factor / arms**index)[0]
+    inner = np.exp(contour.cauchy(logarithm))
+    density = by_row(1 / inner, np.asarray(jump) if np.ndim(jump) else np.full(len(arms), jump))
+    integral = contour.cauchy(density)
+    conditions = (contour.weights * arms ** np.arange(-index - 1)[:, None]) @ density
+    sides = (inner, inner / factor), (integral, integral - density)
+    return Sectional(contour, centre, index, conditions, *sides)
