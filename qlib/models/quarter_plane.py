@@ -181,8 +181,8 @@ class QuarterPlaneWalk(Model):
         return sum(terms, 0.0 * x * y)
 
     @cached_property
-    def _far_parts(self) -> set[str]:
-        """Return the regions in which the walk can get far from the origin."""
+    def far_parts(self) -> set[str]:
+        """The regions in which the walk can get far from the origin."""
         longest = [max([1, *(k[i] for s in self.regions.values() for k in s)]) for i in range(2)]
         far, found = 3 * max(longest) + 2, set()
         seen, pending = {self.origin}, [self.origin]
@@ -204,7 +204,7 @@ class QuarterPlaneWalk(Model):
         the quadrant that cannot be reached from the origin are ignored.
         """
         inner, found = self.drift, {}
-        if "interior" in self._far_parts:
+        if "interior" in self.far_parts:
             if not inner.any():
                 text = "with no drift in the interior, the axes must push the walk home hard enough"
                 return {text: self._driftless_ratio()}
@@ -214,7 +214,7 @@ class QuarterPlaneWalk(Model):
         for i, name in enumerate(["horizontal", "vertical"]):
             axis = self.regions[name]
             away, back = drift(axis)[1 - i], -inner[1 - i]
-            if name in self._far_parts and (away == 0 or back > 0):
+            if name in self.far_parts and (away == 0 or back > 0):
                 # The times on and off the axis are in the proportion that cancels these drifts.
                 speeds = (back if away else 1) * _up_down(axis, i)
                 speeds += away * _up_down(self.interior, i)

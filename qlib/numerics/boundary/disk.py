@@ -74,7 +74,7 @@ class DiskBasis:
             raise ValueError(f"radius must be above 1, not {radius!r}")
         gap = 1 - 1 / radius
         ladder = 1 - np.geomspace(1, gap, 1 + math.ceil(-math.log(gap) / math.log(4)))
-        ladder = np.append(ladder, [-0.5] * (gap < 0.25))
+        ladder = np.append(ladder, [-0.5] if gap < 0.25 else [])
         self.zeros = np.tile(ladder, rounds)
         # Each pole brings the images of equally spaced points under its own factor.
         count = rounds + 2

@@ -1,0 +1,1 @@
+"""Fredholm integral equations for the boundary functions, solved by collocation."""

@@ -1,0 +1,148 @@
+"""The functional equation of a walk in the quarter plane, shared by the methods that solve it.
+
+Split the generating function by region, as ``p00 + x g0(x) + y g1(y) + x y F(x, y)``. Then
+
+    K(x, y) F(x, y) = h(x, y) g0(x) + v(x, y) g1(y) + o(x, y) p00.
+
+A method finds ``g0``, ``g1`` and ``p00``; `qlib.methods.walk_law` does the rest.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import polynomial as poly
+
+from qlib.models.quarter_plane import QuarterPlaneWalk
+from qlib.numerics.boundary import secant
+
+
+class StepPolynomial:
+    """The polynomial ``x**a y**b sum(q[k, l] (x**k y**l - 1))``, which is 0 at ``(1, 1)``.
+
+    It takes the offsets ``u = x - 1`` and ``w = y - 1``, and keeps its digits when they are small.
+
+    Attributes
+    ----------
+    coefficients : numpy.ndarray
+        Entry ``[i, j]`` multiplies ``x**i y**j``.
+    """
+
+    def __init__(self, steps: Mapping[tuple[int, int], float], a: int, b: int) -> None:
+        self._steps, self._powers = steps, (a, b)
+        shape = [max([1, *(step[i] for step in steps)]) + 2 for i in range(2)]
+        self.coefficients, self._by_u, self._by_w = np.zeros((3, *shape))
+        for (k, j), rate in steps.items():
+            self.coefficients[a + k, b + j] += rate
+            self.coefficients[a, b] -= rate
+            # x**k - 1 is u times a sum of powers of x.
+            self._by_u[a + min(k, 0) : a + max(k, 0), b + j] += rate * np.sign(k)
+            self._by_w[a, b + min(j, 0) : b + max(j, 0)] += rate * np.sign(j)
+
+    def parts(self, u: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return two terms whose sum is the value."""
+        x, y = 1 + u, 1 + w
+        first, second = (
+            poly.polyval(y, poly.polyval(x, c), tensor=False) for c in (self._by_u, self._by_w)
+        )
+        return u * first, w * second
+
+    def __call__(self, u: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """Return the value at ``(1 + u, 1 + w)``."""
+        return np.add(*self.parts(u, w))
+
+    def taylor(self, size: int) -> np.ndarray:
+        """Return the coefficients of ``u**i w**j`` for ``i`` and ``j`` below ``size``."""
+        (a, b), table = self._powers, np.zeros((size, size))
+        for i, j in np.ndindex(size, size):
+            base = math.comb(a, i) * math.comb(b, j)
+            table[i, j] = math.fsum(
+                rate * (math.comb(a + dx, i) * math.comb(b + dy, j) - base)
+                for (dx, dy), rate in self._steps.items()
+            )
+        return table
+
+
+class WalkEquation:
+    """The four polynomials of a walk's functional equation, with time scaled to interior steps.
+
+    Attributes
+    ----------
+    inner, h, v, o : StepPolynomial
+        ``inner`` is minus the kernel.
+    flows : numpy.ndarray
+        The total rates out of a horizontal state, a vertical state and the origin.
+    """
+
+    def __init__(self, walk: QuarterPlaneWalk) -> None:
+        self.walk = walk
+        unit = 2.0 ** round(math.log2(sum(walk.interior.values())))  # dividing by it is exact
+        regions = [{k: q / unit for k, q in steps.items()} for steps in walk.regions.values()]
+        self.inner, self.h, self.v, self.o = (
+            StepPolynomial(steps, *powers)
+            for steps, powers in zip(regions, [(1, 1), (1, 0), (0, 1), (0, 0)], strict=True)
+        )
+        self.flows = np.array([sum(steps.values()) for steps in regions[1:]])
+
+    @cached_property
+    def mirrored(self) -> "WalkEquation":
+        """The equation with the coordinates exchanged."""
+        return WalkEquation(self.walk.mirrored())
+
+    def small_zero(self, u: np.ndarray) -> np.ndarray:
+        """Return ``y - 1`` for the kernel's smallest zero ``y`` at ``x = 1 + u``."""
+        start = np.full_like(u, -1)
+        step = self.inner(u, start) / ((1 + u) * -self.inner.coefficients[1, 1])
+        return secant(lambda w: self.inner(u, w), start, start + step)
+
+    def rows(self, u: np.ndarray, w: np.ndarray, g0: np.ndarray, g1: np.ndarray) -> np.ndarray:
+        """Return the right side at zeros of the kernel, as linear equations of about unit size.
+
+        ``g0`` and ``g1`` have a column for each of their unknowns; the last unknown is ``p00``.
+        """
+        h, v, o = (p(u, w)[:, None] for p in (self.h, self.v, self.o))
+        size = np.hstack([abs(h), abs(v), abs(o)]) @ (1 / self.flows)
+        return np.hstack([h * g0, v * g1, o]) / np.where(size, size, 1)[:, None]
+
+    @cached_property
+    def _real_curve(self) -> tuple[np.ndarray, ...]:
+        """Follow the smallest zero for real ``x`` above 1, for as long as it is real."""
+        u = np.geomspace(1e-11, min(1e4, 1e40 ** (1 / len(self.inner.coefficients))), 400)
+        w = self.small_zero(u)
+        in_y = poly.polyval(1 + u, self.inner.coefficients)
+        slope = poly.polyval(1 + w, poly.polyder(in_y), tensor=False)
+        first, second = self.inner.parts(u, w)
+        real = (abs(first + second) <= 1e-7 * abs(first) + 1e-15) & (w > -1 - 1e-9) & (slope < 0)
+        keep = np.logical_and.accumulate(real)
+        u, w = u[keep], w[keep]
+        return u, w, self.h(u, w) < 0, (w >= 0) | (self.inner(u, 0 * u) < 0)
+
+    @cached_property
+    def radii(self) -> tuple[np.ndarray, np.ndarray]:
+        """Lower bounds on the radii of convergence of ``g0`` and ``g1``, and of the marginals.
+
+        At a real zero of the kernel where ``h < 0``, the functional equation bounds ``g0(x)`` by
+        ``g1(y)``. So each radius raises the other, starting from 1.
+        """
+        curves, reach = (self._real_curve, self.mirrored._real_curve), np.zeros(2)
+        for _ in range(400):
+            before = reach.copy()
+            for i, (u, w, inward, _) in enumerate(curves):
+                reach[i] = u[inward & (w <= reach[1 - i])].max(initial=0)
+            if (reach == before).all():
+                break
+        inside = [u[bounded].max(initial=0) for u, _, _, bounded in curves]
+        return 1 + reach, 1 + np.minimum(reach, inside)
+
+
+def walk_obstacle(walk: QuarterPlaneWalk) -> str | None:
+    """Return the reason why the functional equation does not determine the walk, or ``None``."""
+    if len(walk.far_parts) < 3:
+        return "it needs a walk that can get far along both axes and into the interior"
+    if not walk.drift.any():
+        return "it needs a drift in the interior"
+    steps = [step for region in walk.regions.values() for step in region]
+    if math.gcd(*(a * d - b * c for a, b in steps for c, d in steps)) != 1:
+        return "it needs a walk that is not confined to a sublattice"
+    return None
