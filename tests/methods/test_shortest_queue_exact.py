@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import qlib
 from qlib.errors import LimitError
 
-EQUAL = ["compensation", "uniformization"]
+EQUAL = ["compensation", "uniformization", "boundary_value"]
 GRID = np.indices((9, 9))
 
 
@@ -76,7 +76,7 @@ def test_heavy_traffic_obeys_exact_relations(ratio):
     idle = np.array([s.pgf(0, 1), s.pgf(1, 0)])
     assert idle @ queue.service_rates == pytest.approx(0.001 * (1 + ratio), rel=1e-10)
     assert s.marginal(1).mean() == pytest.approx(s.mean()[1], rel=1e-12)
-    assert s.pmf(3001, 3001) / s.pmf(3000, 3000) == pytest.approx(0.999**2, rel=1e-9)
+    assert s.pmf(20001, 20001) / s.pmf(20000, 20000) == pytest.approx(0.999**2, rel=1e-9)
     swapped = queue.replace(service_rates=queue.service_rates[::-1]).solve("compensation")
     assert_allclose(swapped.mean()[::-1], s.mean(), rtol=1e-11)
 
@@ -113,3 +113,10 @@ def test_limits_and_warnings():
         model(1 - 1e-9).solve("compensation")
     with pytest.raises(ValueError, match="converge"):
         model(0.5).solve("compensation").pgf(2, 2)
+
+
+@pytest.mark.parametrize("nodes", [8, 13, 24])
+def test_too_few_nodes_warn_with_a_truthful_error(nodes):
+    with pytest.warns(qlib.AccuracyWarning, match="nodes"):
+        rough = model(0.95).solve("boundary_value", nodes=nodes)
+    assert (abs(rough.mean() - model(0.95).solve("compensation").mean()) <= rough.error).all()
