@@ -37,6 +37,8 @@ def two_servers(model: ShortestQueue) -> str | None:
         return f"it needs 2 servers, not {model.queues}"
     if model.rule != "shortest" and not model.symmetric:
         return "with unequal rates it needs rule='shortest'"
+    if max(model.service_rates) > 2e6 * min(model.service_rates):
+        return "with rates more than 2e6 times apart its terms lose their digits"
     return too_light(model)
 
 
