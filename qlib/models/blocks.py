@@ -1,0 +1,150 @@
+"""The generator of a chain on a strip, in blocks, and the base of the models that have one."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qlib.errors import LimitError
+from qlib.laws import NotGiven
+from qlib.laws.strip import StripLaw
+from qlib.models.base import Model, State
+from qlib.numerics.generators import closed_classes, stationary
+from qlib.solution import Solution
+
+
+class Level(NamedTuple):
+    """The rates out of one level, each block with a row for each of its phases.
+
+    Attributes
+    ----------
+    down
+        A block for each length of a jump down: to the level below, to two levels below, ...
+    local
+        To the same level, with minus the total rate out of each phase on the diagonal.
+    up
+        To the level above.
+    """
+
+    down: tuple[Any, ...]
+    local: Any
+    up: Any
+
+
+def _level(down: Any, local: Any, up: Any) -> Level:
+    jumps = () if down is None else (down,) if getattr(down, "ndim", 0) == 2 else tuple(down)
+    return Level(jumps, local, up)
+
+
+class Blocks:
+    """A generator on a strip. Nothing is checked here; `qlib.Strip` does that.
+
+    Parameters
+    ----------
+    bulk
+        The NumPy arrays ``(down, local, up)`` of all levels above the boundary. ``down`` is one
+        block, or a list of blocks for jumps of 1, 2, ... levels.
+    boundary
+        The same for levels 0, 1, ..., dense or sparse; ``down`` may be ``None``. Sizes may
+        differ, but a level that ``bulk`` jumps down to has the size of ``bulk``. A jump that
+        would pass level 0 ends there.
+
+    Attributes
+    ----------
+    bulk : Level
+    boundary : list of Level
+        With no jump that passes level 0, and extended until ``bulk`` has none either.
+    """
+
+    def __init__(self, bulk: Iterable[Any], boundary: Iterable[Iterable[Any]] = ()) -> None:
+        self.bulk = _level(*bulk)
+        self.boundary = [_level(*level) for level in boundary]
+        self.boundary += [self.bulk] * (len(self.bulk.down) - len(self.boundary))
+        for n, (down, local, up) in enumerate(self.boundary):
+            if len(down) > n:
+                rows = (local, *down)
+                local, *rest = (*rows[:n], sum(rows[n:]))
+                self.boundary[n] = Level(tuple(rest), local, up)
+
+    def level(self, n: int) -> Level:
+        """Return the rates out of level ``n``."""
+        return self.boundary[n] if n < len(self.boundary) else self.bulk
+
+    @cached_property
+    def phase_rates(self) -> np.ndarray:
+        """The generator of the phase, far from the boundary."""
+        return sum(self.bulk.down) + self.bulk.local + self.bulk.up
+
+    @cached_property
+    def classes(self) -> list[np.ndarray]:
+        """The sets of phases that cannot be left, far from the boundary."""
+        return closed_classes(self.phase_rates)
+
+    @cached_property
+    def load(self) -> float:
+        """The mean speed up over the mean speed down, in the worst of `classes`."""
+        down, _, up = self.bulk
+        falls = sum(k * block.sum(axis=1) for k, block in enumerate(down, 1))
+        shares = [stationary(self.phase_rates, states) for states in self.classes]
+        return max(float(p @ up.sum(axis=1) / (p @ falls)) if p @ falls else np.inf for p in shares)
+
+    def moves(self, n: int, phase: int) -> Iterator[tuple[State, float]]:
+        """Yield the states that can follow ``(n, phase)``, each with its rate."""
+        down, local, up = self.level(n)
+        for fall, block in enumerate((up, local, *down), -1):
+            row = block[phase] if isinstance(block, np.ndarray) else block[[phase]].toarray()[0]
+            for target in np.flatnonzero(row > 0).tolist():
+                yield (n - fall, target), float(row[target])
+
+
+class StripModel(Model):
+    """A single queue whose length, the level, moves with a phase that has finitely many values.
+
+    A subclass gives `phases` and `blocks`, and the three methods for strips then solve it.
+    """
+
+    @property
+    def queues(self) -> int:
+        """One: the level."""
+        return 1
+
+    @property
+    @abstractmethod
+    def phases(self) -> int:
+        """The number of phases far from the boundary."""
+
+    @property
+    @abstractmethod
+    def blocks(self) -> Blocks:
+        """The generator."""
+
+    @property
+    def longest_fall(self) -> int:
+        """The most levels that one jump goes down, far from the boundary."""
+        return 1
+
+    def blocks_within(self, max_phases: int) -> Blocks:
+        """Return `blocks`, or refuse before building them if they are too large."""
+        if (size := self.phases * self.longest_fall) > max_phases:
+            raise LimitError(
+                f"this needs matrices for {size:,} phases; raise max_phases from {max_phases:,}"
+            )
+        return self.blocks
+
+    @property
+    def origin(self) -> State:
+        """Level 0 and phase 0."""
+        return (0, 0)
+
+    def transitions(self, state: State) -> Iterable[tuple[State, float]]:
+        """Return the states that can follow ``(level, phase)``, each with its rate."""
+        return self.blocks.moves(*state)
+
+
+def strip_law(solution: Solution) -> StripLaw:
+    """Return the law of a solution, if it is one that knows the phases."""
+    if not isinstance(solution.law, StripLaw):
+        raise NotGiven
+    return solution.law

@@ -1,0 +1,193 @@
+"""A Markov chain on a semi-infinite strip, given by the blocks of its generator."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qlib import validate
+from qlib.models.blocks import Blocks, Level, StripModel
+
+__all__ = ["Strip"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Strip(StripModel):
+    """A chain on states ``(level, phase)`` whose rates, above a boundary, ignore the level.
+
+    The level is the queue. A solution's ``law.level(n)`` splits level ``n`` by phase.
+
+    Parameters
+    ----------
+    down
+        ``down[i][j]`` is the rate from phase ``i`` to phase ``j`` one level lower. For longer
+        jumps, a list of such blocks: one level down, two levels down, and so on.
+    local
+        The rates within a level, with minus the total rate out of each phase on the diagonal.
+    up
+        The rates to the level above.
+    boundary
+        By default the lowest levels have these rates too, and a jump that would pass level 0
+        ends there. Otherwise a list with the rates out of levels 0, 1, ..., each a triple
+        ``(down, local, up)`` or a dictionary with those keys; ``down`` is ``None`` at level 0.
+        Levels may differ in size: list every level with a block that is not of the usual shape.
+        A single matrix stands for the ``local`` block of level 0.
+
+    Examples
+    --------
+    Two exponential servers of rate 1, with arrivals at rate 1:
+
+    >>> model = Strip(down=2, local=-3, up=1, boundary=[(None, -1, 1), (1, -2, 1)])
+    >>> model.solve().mean().round(6)
+    array([1.333333])
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), section 4.2.
+    """
+
+    down: Any
+    local: Any
+    up: Any
+    boundary: Any = None
+
+    def __post_init__(self) -> None:
+        if self.down is None:
+            raise TypeError("down must be a matrix of rates or a list of them, not None")
+        bulk = _checked("", self.down, self.local, self.up)
+        given = [] if self.boundary is None else _boundary(self.boundary, bulk)
+        for n in range(len(given) + len(bulk.down) + 1):
+            _check_level(n, given, bulk)
+        down = np.stack(bulk.down) if len(bulk.down) > 1 else bulk.down[0]
+        down.flags.writeable = False
+        self._set(down=down, local=bulk.local, up=bulk.up, boundary=tuple(given) or None)
+
+    def _key(self) -> tuple[Any, ...]:
+        levels = [self.blocks.bulk, *self.blocks.boundary]
+        return tuple(tuple(b.tobytes() for b in (*down, *rest)) for down, *rest in levels)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Strip) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The generator."""
+        return Blocks((self.down, self.local, self.up), self.boundary or ())
+
+    @property
+    def phases(self) -> int:
+        """The number of phases above the boundary."""
+        return len(self.local)
+
+    @property
+    def longest_fall(self) -> int:
+        """The most levels that one jump goes down, above the boundary."""
+        return len(self.blocks.bulk.down)
+
+    @property
+    def load(self) -> float:
+        """The mean speed up over the mean speed down, far from the boundary.
+
+        If the phase can be trapped in several sets there, this is the largest of their loads.
+        """
+        return self.blocks.load
+
+    def instability(self) -> str | None:
+        """Return the stability condition that fails, with its value, or ``None``."""
+        if self.load < 1 - 4e-16:  # closer to 1 than this, rounding decides
+            return None
+        among = " in every closed set of phases" if len(self.blocks.classes) > 1 else ""
+        if math.isinf(self.load):
+            return f"the level must be able to fall{among}, and the load is inf"
+        return (
+            f"the load (mean speed up over mean speed down) must be below 1{among}, "
+            f"and it is {self.load:.12g}"
+        )
+
+
+def _matrix(name: str, value: Any) -> np.ndarray:
+    """Return a block as a read-only array; a number is a block with one entry."""
+    try:
+        array = np.array(value.toarray() if hasattr(value, "toarray") else value)
+    except ValueError:
+        raise ValueError(f"{name} must be a matrix, with rows of one length") from None
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a matrix of real numbers, not {value!r}")
+    if array.ndim not in (0, 2) or not array.size or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be a matrix (a list of rows) of finite numbers")
+    array = np.atleast_2d(array).astype(float)
+    array.flags.writeable = False
+    return array
+
+
+def _depth(value: Any) -> int:
+    """Return how deeply the first number in nested lists lies."""
+    if hasattr(value, "ndim"):
+        return value.ndim
+    return 1 + _depth(value[0]) if isinstance(value, list | tuple) and value else 0
+
+
+def _checked(where: str, down: Any, local: Any, up: Any) -> Level:
+    if down is None or (where and isinstance(down, tuple) and not down):
+        down = []
+    elif _depth(down) != 3:
+        down = [down]
+    jumps = tuple(_matrix(f"{where}down", block) for block in down)
+    level = Level(jumps, _matrix(f"{where}local", local), _matrix(f"{where}up", up))
+    moves = level.local[~np.eye(*level.local.shape, dtype=bool)]
+    for name, rates in [("local", moves), ("up", level.up), *(("down", b) for b in jumps)]:
+        if (rates < 0).any():
+            raise ValueError(
+                f"{where}{name} has the negative rate {rates.min():g}; in a generator only the "
+                "diagonal of local is negative"
+            )
+    return level
+
+
+def _boundary(boundary: Any, bulk: Level) -> list[Level]:
+    entries = validate.items("boundary", boundary) if _depth(boundary) else ()
+    if not entries and not isinstance(boundary, int | float):
+        entries = validate.items("boundary", boundary, 0)
+        return []
+    if all(_depth(row) == 1 and None not in list(row) for row in entries):
+        entries = ((None, boundary, bulk.up),)
+    levels = []
+    for n, entry in enumerate(entries):
+        if isinstance(entry, Mapping) and {"local", "up"} <= set(entry) <= set(Level._fields):
+            entry = [entry.get(name) for name in Level._fields]
+        if not isinstance(entry, list | tuple) or len(entry) != 3:
+            raise TypeError(
+                f"boundary[{n}] must be a triple (down, local, up), or a dictionary with those keys"
+            )
+        levels.append(_checked(f"boundary[{n}]: ", *entry))
+    return levels
+
+
+def _check_level(n: int, given: list[Level], bulk: Level) -> None:
+    """Check that the blocks of level ``n`` fit their neighbours and make rows of a generator."""
+
+    def size(level: int) -> int:
+        return len((given[max(level, 0)] if max(level, 0) < len(given) else bulk).local)
+
+    down, local, up = given[n] if n < len(given) else bulk
+    where = f"boundary[{n}]: " if n < len(given) else ""
+    named = [(0, "local", local), (-1, "up", up), *((k, "down", b) for k, b in enumerate(down, 1))]
+    for fall, name, block in named:
+        if block.shape != (wanted := (size(n), size(n - fall))):
+            hint = f"; add level {n} to boundary" if not where and wanted[0] != wanted[1] else ""
+            raise ValueError(
+                f"{where}{name} must have shape {wanted} at level {n}, not {block.shape}{hint}"
+            )
+    sums = sum(block.sum(axis=1) for *_, block in named)
+    if (wrong := abs(sums) > 1e-12 * abs(local.diagonal())).any():
+        hint = " (for probabilities, subtract the identity from local)" * np.allclose(sums, 1)
+        raise ValueError(
+            f"{where}down, local and up are not a generator: their rows must sum to 0, and row "
+            f"{wrong.argmax()} sums to {sums[wrong.argmax()]:.6g}{hint}"
+        )
