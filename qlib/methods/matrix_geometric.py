@@ -10,13 +10,14 @@ from qlib.laws.strip import StripLaw
 from qlib.methods.strip_boundary import (
     boundary_probabilities,
     censored,
-    rounding_error,
+    largest_share,
+    mean_error,
+    strip_method,
     time_at_level,
 )
 from qlib.models.blocks import Blocks, Level, StripModel
 from qlib.numerics import EPS
 from qlib.numerics.generators import flush, occupation, perron_root
-from qlib.registry import LAW, method
 from qlib.solution import Result
 
 Iterates = Iterator[tuple[np.ndarray, float]]
@@ -46,10 +47,6 @@ class RateMatrix:
         return perron_root(self.R)
 
 
-def _share(lost: np.ndarray, whole: np.ndarray) -> float:
-    return float(np.max(lost[whole > 0] / whole[whole > 0], initial=0))
-
-
 def _cyclic_reduction(down: np.ndarray, local: np.ndarray, up: np.ndarray) -> Iterates:
     """Yield the rates of return, watching only every second level, every fourth, and so on."""
     rises, returns = up.sum(axis=1), np.zeros(up.shape)
@@ -58,7 +55,7 @@ def _cyclic_reduction(down: np.ndarray, local: np.ndarray, up: np.ndarray) -> It
         above = flush(up @ times)
         back = above @ down
         returns = returns + back
-        yield returns, _share(above @ up.sum(axis=1), rises)
+        yield returns, largest_share(above @ up.sum(axis=1), rises)
         below = flush(down @ times)
         down, local, up = flush(below @ down), flush(local + back + below @ up), flush(above @ up)
 
@@ -70,7 +67,7 @@ def _substitution(down: np.ndarray, local: np.ndarray, up: np.ndarray) -> Iterat
     while True:
         rate = (up + rate @ returns) @ times
         returns = rate @ down
-        yield returns, _share(rises - returns.sum(axis=1), rises)
+        yield returns, largest_share(rises - returns.sum(axis=1), rises)
 
 
 ALGORITHMS = {"cyclic_reduction": _cyclic_reduction, "substitution": _substitution}
@@ -129,14 +126,7 @@ def solve_blocks(blocks: Blocks, rate: RateMatrix | None = None) -> StripLaw:
     return StripLaw(head, start, rate.R)
 
 
-@method(
-    "matrix_geometric",
-    StripModel,
-    rank=10,
-    obstacle=lambda model: model.markov_obstacle(),
-    scope="times of phase type",
-    gives=LAW | {"phases"},
-)
+@strip_method("matrix_geometric", rank=10)
 def matrix_geometric(
     model: StripModel,
     *,
@@ -144,6 +134,7 @@ def matrix_geometric(
     algorithm: str = "cyclic_reduction",
     max_iterations: int = 100_000,
     max_phases: int = 2000,
+    max_boundary: int = 300_000,
 ) -> Result:
     """Solve a strip through its rate matrix R.
 
@@ -160,6 +151,8 @@ def matrix_geometric(
         The most steps of either.
     max_phases
         The most phases, multiplied by the length of the longest jump down.
+    max_boundary
+        The most states in the boundary levels.
 
     Returns
     -------
@@ -172,12 +165,12 @@ def matrix_geometric(
     """
     validate.choice("algorithm", algorithm, ALGORITHMS)
     max_iterations = validate.integer("max_iterations", max_iterations, 1)
-    blocks = model.blocks_within(validate.integer("max_phases", max_phases, 1))
+    blocks = model.blocks_within(max_phases, max_boundary)
     target = EPS if algorithm == "cyclic_reduction" else max(1e-4 * tol, 16 * EPS)
     rate = rate_matrix(blocks.bulk, algorithm, target, max_iterations)
     law, missing = solve_blocks(blocks, rate), max(rate.missing[-1], 0)
     # A missing trip is put back in the wrong phase, which is like an error of that size in R.
-    error = rounding_error(law) * (1 + missing / (8 * EPS)) if missing < 1e-3 else np.inf
+    error = mean_error(law, 2 * missing) if missing < 1e-3 else np.inf
     advice = "Rounding allows no better."
     if algorithm == "substitution" or missing > target:
         advice = "Use algorithm='cyclic_reduction', with enough max_iterations."

@@ -5,15 +5,20 @@ With those trips cut out the chain is finite, and its levels are eliminated from
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from qlib.errors import MethodError
 from qlib.laws.strip import StripLaw
-from qlib.models.blocks import Blocks, Level
+from qlib.models.blocks import Blocks, Level, StripModel, balanced
 from qlib.numerics import EPS
 from qlib.numerics.generators import closed_classes, flush, occupation, stationary
+from qlib.numerics.subspaces import sensitivity
+from qlib.registry import LAW, Solver, method
+
+Details = TypeVar("Details")
 
 _KEPT = 20_000_000  # with more numbers than this, the elimination is redone in stretches
 
@@ -83,7 +88,52 @@ def boundary_probabilities(blocks: Blocks, returns: Sequence[np.ndarray]) -> lis
     return list(map(np.ldexp, levels, np.subtract(exponents, max(exponents))))
 
 
-def rounding_error(law: StripLaw) -> float:
-    """Return the error in the mean if each step up a level costs a few roundings."""
+def largest_share(lost: np.ndarray, whole: np.ndarray) -> float:
+    """Return the largest ratio of ``lost`` to ``whole``, where the latter is not 0."""
+    return float(np.max(lost[whole > 0] / whole[whole > 0], initial=0))
+
+
+def mean_error(law: StripLaw, slip: float = 0.0) -> float:
+    """Return the error in the mean if each step up is off by rounding and a fraction ``slip``."""
     mean, variance = law.mean()[0], law.cov()[0, 0]
-    return float(EPS * (16 + 2 * math.sqrt(len(law.step))) * (abs(variance) + 2 * abs(mean)))
+    slip += EPS * (16 + 2 * math.sqrt(len(law.step)))
+    return float(slip * (abs(variance) + 2 * abs(mean)))
+
+
+def solve_and_judge(
+    route: Callable[[Blocks], tuple[StripLaw, Details]], blocks: Blocks
+) -> tuple[StripLaw, float, Details]:
+    """Return a route's law, the error of its mean, and its details.
+
+    An eigenvalue problem can magnify rounding by any amount. It is measured by solving again
+    with the last digits of the rates changed, and by how far the cut above each level is from
+    being in balance.
+    """
+    law, details = route(blocks)
+
+    def again(shake: Callable[[np.ndarray], np.ndarray]) -> float:
+        down, local, up = blocks.bulk
+        falls = [shake(block) for block in down]
+        _, local, up = balanced(sum(falls), shake(local), shake(up))
+        return route(Blocks((falls, local, up), blocks.boundary))[0].mean()[0]
+
+    rows = [law.tail]
+    for _ in blocks.bulk.down:
+        rows.append(rows[-1] @ law.step)
+    passed = np.cumsum([(row @ law.vectors).real for row in rows[1:]], axis=0)
+    rises = law.beyond() @ blocks.bulk.up.sum(axis=1)
+    falls = sum(p @ block.sum(axis=1) for p, block in zip(passed, blocks.bulk.down, strict=True))
+    imbalance = abs(rises - falls) / (abs(blocks.bulk.up).max() or 1) / (law.beyond().sum() or 1)
+    return law, mean_error(law, 2 * abs(imbalance)) + sensitivity(again, law.mean()[0]), details
+
+
+def strip_method(name: str, rank: int) -> Callable[[Solver], Solver]:
+    """Declare a method for all models on strips."""
+    return method(
+        name,
+        StripModel,
+        rank=rank,
+        obstacle=lambda model: model.markov_obstacle(),
+        scope="times of phase type",
+        gives=LAW | {"phases"},
+    )

@@ -6,7 +6,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from qlib import validate
 from qlib.errors import LimitError
 from qlib.laws import NotGiven
 from qlib.laws.strip import StripLaw
@@ -36,6 +38,23 @@ class Level(NamedTuple):
 def _level(down: Any, local: Any, up: Any) -> Level:
     jumps = () if down is None else (down,) if getattr(down, "ndim", 0) == 2 else tuple(down)
     return Level(jumps, local, up)
+
+
+def compact(block: np.ndarray) -> Any:
+    """Return a block of a boundary level, in sparse form if it is large."""
+    return sparse.csr_array(block) if len(block) > 40 else block
+
+
+def balanced(down: np.ndarray, moves: np.ndarray, up: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the three blocks, with the diagonal of ``moves`` set so that rows sum to 0."""
+    moves = moves - np.diag(moves.diagonal())
+    return down, moves - np.diag(down.sum(axis=1) + moves.sum(axis=1) + up.sum(axis=1)), up
+
+
+def switching(units: int, on_rate: float, off_rate: float) -> np.ndarray:
+    """Return the rates at which the number that are on changes, among independent units."""
+    counts = np.arange(1.0, units + 1)
+    return np.diag(on_rate * counts[::-1], 1) + np.diag(off_rate * counts, -1)
 
 
 class Blocks:
@@ -125,12 +144,21 @@ class StripModel(Model):
         """The most levels that one jump goes down, far from the boundary."""
         return 1
 
-    def blocks_within(self, max_phases: int) -> Blocks:
+    @property
+    def boundary_states(self) -> int:
+        """The number of states in the boundary levels."""
+        return sum(level.local.shape[0] for level in self.blocks.boundary)
+
+    def blocks_within(self, max_phases: int, max_boundary: int) -> Blocks:
         """Return `blocks`, or refuse before building them if they are too large."""
-        if (size := self.phases * self.longest_fall) > max_phases:
-            raise LimitError(
-                f"this needs matrices for {size:,} phases; raise max_phases from {max_phases:,}"
-            )
+        for name, limit, size, what in [
+            ("max_phases", max_phases, self.phases * self.longest_fall, "phases"),
+            ("max_boundary", max_boundary, self.boundary_states, "boundary states"),
+        ]:
+            if size > validate.integer(name, limit, 1):
+                raise LimitError(
+                    f"this needs {size:,} {what}; raise {name} from {limit:,}, or use simulation"
+                )
         return self.blocks
 
     @property

@@ -1,5 +1,7 @@
 """One queue in front of several servers."""
 
+import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,16 +9,23 @@ from functools import cached_property
 import numpy as np
 
 from qlib import validate
-from qlib.distributions import Distribution, Exponential, as_distribution
-from qlib.errors import QuantityError
+from qlib.distributions import Distribution, Exponential, PhaseType, as_distribution
+from qlib.distributions.matrix_exponential import MatrixExponential
+from qlib.errors import MethodError, QuantityError
+from qlib.laws.strip import StripLaw
 from qlib.models.base import State
+from qlib.models.blocks import Blocks, StripModel, balanced, compact, strip_law
 from qlib.models.clocks import Clock, ClockedModel
 from qlib.solution import Solution
 
 
 @dataclass(frozen=True, kw_only=True)
-class MultiServer(ClockedModel):
+class MultiServer(ClockedModel, StripModel):
     """The M/G/c queue: Poisson arrivals, identical servers, first come first served.
+
+    With a service time of phase type this is a strip, whose phase lists the service phases of
+    the busy servers. The lists are sorted, and in dictionary order: with two service phases,
+    phase ``m`` has ``m`` servers in the second.
 
     Parameters
     ----------
@@ -37,6 +46,7 @@ class MultiServer(ClockedModel):
     servers: int
 
     relations = dict.fromkeys(["mean_sojourn_time", "mean_waiting_time", "mean_workload"], "mean")
+    relations["waiting_time"] = "phases"
 
     def __post_init__(self) -> None:
         self._set(
@@ -44,11 +54,6 @@ class MultiServer(ClockedModel):
             service_time=as_distribution("service_time", self.service_time),
             servers=validate.integer("servers", self.servers, 1),
         )
-
-    @property
-    def queues(self) -> int:
-        """One."""
-        return 1
 
     @property
     def load(self) -> float:
@@ -72,9 +77,50 @@ class MultiServer(ClockedModel):
         if n:
             yield Clock("service", self.service_time, [((n - 1,), 1)], copies=min(n, self.servers))
 
+    @property
+    def service_form(self) -> PhaseType:
+        """The service time as a `PhaseType`."""
+        if (form := self.service_time.phase_type()) is None:
+            raise MethodError(self.markov_obstacle())
+        return form
+
+    @property
+    def phases(self) -> int:
+        """The number of ways to spread the servers over the phases of a service."""
+        return math.comb(self.servers + len(self.service_form.initial) - 1, self.servers)
+
+    @property
+    def boundary_states(self) -> int:
+        """The number of states in which no job waits."""
+        return math.comb(self.servers + len(self.service_form.initial), self.servers)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The generator; the boundary holds the levels at which no job waits."""
+        form, rate, boundary = self.service_form, self.arrival_rate, []
+        ends, moves, fewer = np.zeros((1, 1)), np.zeros((1, 1)), {(0,) * len(form.initial): 0}
+        for _ in range(self.servers):
+            fewer, starts, *above = _one_more_busy(form, fewer)
+            boundary.append(tuple(map(compact, balanced(ends, moves, rate * starts))))
+            ends, moves = above
+        arrivals = rate * np.eye(len(moves))
+        boundary.append(balanced(ends, moves, arrivals))
+        return Blocks(balanced(ends @ starts, moves, arrivals), boundary)
+
+    def _waiting_time(self, solution: Solution, i: int) -> Distribution:
+        """Invert ``E[z**waiting] = E[exp(-rate * (1 - z) * W)]``: the line holds a wait's arrivals."""
+        law = strip_law(solution)
+        if self.arrival_rate == 0:
+            return MatrixExponential.zero()
+        back = np.linalg.inv(law.step)
+        generator = self.arrival_rate * (np.eye(len(back)) - back)
+        return MatrixExponential(law.tail @ back, generator, law.vectors.sum(axis=1))
+
     def _mean_waiting_time(self, solution: Solution) -> np.ndarray:
         if self.arrival_rate == 0:
             return np.zeros(1)
+        if isinstance(law := solution.law, StripLaw):
+            return np.array([(law.beyond() + law.beyond(1)).sum() / self.arrival_rate])
         # Counting those who wait keeps the digits that sojourn minus service time would lose.
         try:
             tail = solution.marginal(0)
@@ -89,3 +135,27 @@ class MultiServer(ClockedModel):
         """Count a job's whole service while it waits, and what remains while it is served."""
         time = self.service_time
         return self.arrival_rate * (time.mean() * solution.mean_waiting_time() + time.moment(2) / 2)
+
+
+Spreads = dict[tuple[int, ...], int]
+
+
+def _one_more_busy(
+    form: PhaseType, fewer: Spreads
+) -> tuple[Spreads, np.ndarray, np.ndarray, np.ndarray]:
+    """Number the ways to spread one more server than in ``fewer`` over the service phases.
+
+    Also returns the odds of each when a service starts, the rates of services ending, and the
+    rates of changes of phase.
+    """
+    phases = range(len(form.initial))
+    added = [[(*s[:i], s[i] + 1, *s[i + 1 :]) for i in phases] for s in fewer]
+    spreads = {s: k for k, s in enumerate(sorted(set(itertools.chain(*added)), reverse=True))}
+    size = len(spreads)
+    starts, ends = np.zeros((len(fewer), size)), np.zeros((size, len(fewer)))
+    moves = np.zeros((size, size))
+    for k, (others, row) in enumerate(zip(fewer, added, strict=True)):
+        places, copies = np.array([spreads[s] for s in row]), np.add(others, 1)
+        starts[k, places], ends[places, k] = form.initial, copies * form.exits
+        moves[places[:, None], places] += copies[:, None] * form.generator
+    return spreads, starts, ends, moves

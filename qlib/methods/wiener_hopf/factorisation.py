@@ -1,0 +1,101 @@
+"""The Wiener-Hopf factors of a random walk whose steps depend on a Markov chain.
+
+A step rises for a time of phase type and then falls for another. Its transform ``H(s)`` is a
+matrix over the states of the chain, here called types, and ``I - H(s) = plus(s) @ minus(s)``.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from qlib import validate
+from qlib.errors import LimitError, MethodError
+from qlib.models.blocks import balanced
+
+
+@dataclass(frozen=True, repr=False)
+class Factors:
+    """The factorisation of ``I - H(s)`` for a walk that drifts down.
+
+    Attributes
+    ----------
+    starts
+        For each type, the odds of the phase in which its rise starts.
+    rising, turns
+        The rates among the rising phases, and from them to the falling phases.
+    falling, ends
+        The rates among the falling phases, and from them to the type of the next step.
+    """
+
+    starts: np.ndarray
+    rising: np.ndarray
+    turns: np.ndarray
+    falling: np.ndarray
+    ends: np.ndarray
+
+    def _between(self, generator: np.ndarray, s: complex) -> np.ndarray:
+        return np.linalg.inv(s * np.eye(len(generator)) - generator)
+
+    def step(self, s: complex) -> np.ndarray:
+        """Return ``H(s)``: by type and next type, the transform of the rise minus the fall."""
+        rise, fall = self._between(self.rising, s), self._between(self.falling, -s)
+        return self.starts @ rise @ self.turns @ fall @ self.ends
+
+    def plus(self, s: complex) -> np.ndarray:
+        """Return the factor that is analytic and invertible for ``s.real >= 0``."""
+        ladder = self.starts @ self._between(self.rising, s) @ self.passage @ self.ends
+        return np.eye(len(ladder)) - ladder
+
+    def minus(self, s: complex) -> np.ndarray:
+        """Return the factor that is analytic and invertible for ``s.real < 0``."""
+        ladder = self.starts @ self.passage @ self._between(self.falling, -s) @ self.ends
+        return np.eye(len(ladder)) - ladder
+
+    @cached_property
+    def passage(self) -> np.ndarray:
+        """From each rising phase, the odds of the phase in which the walk falls back through.
+
+        The zeros of ``det(I - H(s))`` are, with the sign changed, eigenvalues of one matrix.
+        Those that belong to `minus` have the invariant space ``(passage, I)``.
+        """
+        k, m = self.turns.shape
+        whole = np.block([[-self.rising, -self.turns], [self.ends @ self.starts, self.falling]])
+        # Move the zero at 0 away from the axis: in heavy traffic one of `plus` comes close to it.
+        whole[:, k:] += self.falling.diagonal().min() / m
+        _, basis, count = linalg.schur(whole, sort="lhp")
+        if count != m:
+            raise MethodError(
+                "wiener_hopf cannot tell in which half plane a zero lies: the load is too close "
+                "to 1, or the rates are too far apart"
+            )
+        passage = np.linalg.solve(basis[k:, :m].T, basis[:k, :m].T).T
+        # A Newton step restores the digits of slow phases, which fast ones have drowned.
+        image = whole[:, :k] @ passage + whole[:, k:]
+        left, residual = whole[:k, :k] - passage @ whole[k:, :k], image[:k] - passage @ image[k:]
+        return passage - linalg.solve_sylvester(left, -image[k:], residual)
+
+    @cached_property
+    def generator(self) -> np.ndarray:
+        """``K`` in ``inv(plus(s)) = I + starts @ inv(s I - K) @ passage @ ends``."""
+        return self.rising + self.passage @ self.ends @ self.starts
+
+    @property
+    def zeros(self) -> tuple[np.ndarray, np.ndarray]:
+        """The zeros of `plus`, in the left half plane, and those of `minus`, which include 0."""
+        descent = self.falling + self.ends @ self.starts @ self.passage
+        return np.linalg.eigvals(self.generator), -np.linalg.eigvals(descent)
+
+    def shaken(self, shake: Callable[[np.ndarray], np.ndarray]) -> "Factors":
+        """Return the factors for slightly different rates, with rows that still sum to 0."""
+        turns, rising, _ = balanced(shake(self.turns), shake(self.rising), 0 * self.turns)
+        ends, falling, _ = balanced(shake(self.ends), shake(self.falling), 0 * self.ends)
+        return Factors(self.starts, rising, turns, falling, ends)
+
+
+def require_size(phases: int, max_phases: int) -> None:
+    """Refuse a walk with more phases than allowed."""
+    if phases > validate.integer("max_phases", max_phases, 1):
+        raise LimitError(f"this needs {phases:,} phases; raise max_phases from {max_phases:,}")

@@ -1,0 +1,115 @@
+"""Waiting times in the semi-Markov queue, from the factorisation of Lindley's equation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from qlib.distributions.matrix_exponential import MatrixExponential
+from qlib.laws import Moments
+from qlib.methods.wiener_hopf.factorisation import Factors, require_size
+from qlib.models.semi_markov import SemiMarkovQueue
+from qlib.numerics import EPS
+from qlib.numerics.generators import closed_classes, stationary
+from qlib.numerics.subspaces import sensitivity
+from qlib.registry import method
+from qlib.solution import Result
+
+
+@dataclass(frozen=True)
+class SemiMarkovWaits:
+    """The row of ``E[exp(-s W); type]`` is ``at_once @ inv(factors.plus(s))``.
+
+    Attributes
+    ----------
+    factors
+        The two factors, as functions of ``s``, and their zeros. Types that do not recur are
+        left out of them.
+    at_once
+        The probability that a job has each of those types and does not wait.
+    overall, by_type
+        The wait of an arbitrary job, and that of each type that recurs, under its number.
+    """
+
+    factors: Factors
+    at_once: np.ndarray
+    overall: MatrixExponential
+    by_type: dict[int, MatrixExponential]
+
+
+def _waits(factors: Factors, types: list[int]) -> SemiMarkovWaits:
+    # A job that does not wait starts a busy period, and minus(0) leads from one such to the next.
+    onward = -factors.minus(0.0)
+    at_once = stationary(onward, closed_classes(onward)[0])
+    tails = np.linalg.solve(-factors.generator, factors.passage @ factors.ends)
+    shares = at_once + at_once @ factors.starts @ tails
+    at_once, shares = at_once / shares.sum(), shares / shares.sum()
+    left = at_once @ factors.starts
+    by_type = {
+        name: MatrixExponential(left / share, factors.generator, tail)
+        for name, share, tail in zip(types, shares, tails.T, strict=True)
+    }
+    overall = MatrixExponential(left, factors.generator, tails.sum(axis=1))
+    return SemiMarkovWaits(factors, at_once, overall, by_type)
+
+
+@method(
+    "wiener_hopf",
+    SemiMarkovQueue,
+    rank=10,
+    obstacle=lambda model: model.markov_obstacle(),
+    scope="times of phase type",
+    gives={"mean", "waiting_time", "mean_workload"},
+)
+def wiener_hopf(model: SemiMarkovQueue, *, tol: float = 1e-10, max_phases: int = 1000) -> Result:
+    """Find the waiting times of a semi-Markov queue by a matrix Wiener-Hopf factorisation.
+
+    Parameters
+    ----------
+    model
+        A stable queue whose times are of phase type.
+    tol
+        Error allowed, relative to the mean number of jobs.
+    max_phases
+        The most phases in all services and interarrival times together.
+
+    Returns
+    -------
+    Result
+        With `SemiMarkovWaits`. Of the queue length it has the mean only.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), Remark 4.2, where the approach is credited to De Smit.
+    """
+    types = np.flatnonzero(model.type_shares).tolist()
+    services = [form for i in types if (form := model.service_times[i].phase_type())]
+    gaps = [form for i in types if (form := model.interarrival_times[i].phase_type())]
+    require_size(sum(len(form.initial) for form in services + gaps), max_phases)
+    probs = np.array(model.transition_probs)[types][:, types]
+    factors = Factors(
+        starts=linalg.block_diag(*(b.initial for b in services)),
+        rising=linalg.block_diag(*(b.generator for b in services)),
+        turns=linalg.block_diag(
+            *map(np.outer, (b.exits for b in services), (a.initial for a in gaps))
+        ),
+        falling=linalg.block_diag(*(a.generator for a in gaps)),
+        ends=linalg.block_diag(*(a.exits[:, None] for a in gaps)) @ probs,
+    )
+    waits, rate = _waits(factors, types), model.arrival_rate
+    wait = waits.overall.mean()
+    mean = rate * wait + model.load
+    error = rate * sensitivity(
+        lambda shake: _waits(factors.shaken(shake), types).overall.mean(), wait
+    )
+    work = sum(
+        model.type_shares[i] * (b.mean() * waits.by_type[i].mean() + b.moment(2) / 2)
+        for i, b in zip(types, services, strict=True)
+    )
+    own = {
+        "waiting_time": lambda i: waits.overall,
+        "mean_waiting_time": lambda: np.array([wait]),
+        "mean_workload": lambda: np.array([rate * work]),
+    }
+    error += 32 * EPS * mean / (1 - model.load)
+    return Result(Moments([mean]), error, waits, own=own, advice="Rounding allows no better.")

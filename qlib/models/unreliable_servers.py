@@ -1,0 +1,171 @@
+"""One queue in front of servers that break down."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from qlib import validate
+from qlib.distributions import Distribution
+from qlib.distributions.inverted import FromTransform
+from qlib.laws import NotGiven
+from qlib.laws.strip import StripLaw
+from qlib.models.base import State
+from qlib.models.blocks import Blocks, StripModel, balanced, compact, strip_law, switching
+from qlib.solution import Solution
+
+__all__ = ["UnreliableServers"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnreliableServers(StripModel):
+    """The M/M/c queue in which each server fails, busy or idle, and is repaired on its own.
+
+    A state is the number of jobs and the number of working servers, which is the phase. The
+    working servers always serve the oldest jobs, so a failure can send a job back to the head
+    of the line. A job's waiting time is all the time that it spends in the line.
+
+    Parameters
+    ----------
+    arrival_rate
+        Rate of the Poisson arrivals.
+    service_rate
+        Rate of a service.
+    servers
+        Number of servers, working or not.
+    failure_rate, repair_rate
+        The rate at which a working server fails, and at which a broken one is repaired.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), section 4.2.
+    """
+
+    arrival_rate: float
+    service_rate: float
+    servers: int
+    failure_rate: float
+    repair_rate: float
+
+    relations = dict.fromkeys(["mean_sojourn_time", "mean_waiting_time", "mean_workload"], "mean")
+    relations["waiting_time"] = "phases"
+
+    def __post_init__(self) -> None:
+        self._set(
+            arrival_rate=validate.number("arrival_rate", self.arrival_rate),
+            service_rate=validate.number("service_rate", self.service_rate, positive=True),
+            servers=validate.integer("servers", self.servers, 1),
+            failure_rate=validate.number("failure_rate", self.failure_rate),
+            repair_rate=validate.number("repair_rate", self.repair_rate),
+        )
+
+    @property
+    def availability(self) -> float:
+        """The fraction of time that a server works."""
+        return self._repair / (self._repair + self.failure_rate)
+
+    @property
+    def _repair(self) -> float:
+        """The repair rate; without failures any will do, and 0 would trap a broken server."""
+        return self.repair_rate or (0.0 if self.failure_rate else self.service_rate)
+
+    @property
+    def load(self) -> float:
+        """The arrival rate over the mean capacity of the working servers."""
+        capacity = self.servers * self.service_rate * self.availability
+        return self.arrival_rate / capacity if capacity else np.inf
+
+    @property
+    def stream_rates(self) -> tuple[float, ...]:
+        """The arrival rate."""
+        return (self.arrival_rate,)
+
+    @property
+    def phases(self) -> int:
+        """One more than the number of servers."""
+        return self.servers + 1
+
+    @property
+    def boundary_states(self) -> int:
+        """The number of states with fewer jobs than servers."""
+        return self.servers * self.phases
+
+    @property
+    def origin(self) -> State:
+        """No jobs, and all servers working."""
+        return (0, self.servers)
+
+    def transitions(self, state: State) -> Iterator[tuple[State, float]]:
+        """Return the states that can follow ``(jobs, working)``, each with its rate."""
+        n, m = state
+        yield (n + 1, m), self.arrival_rate
+        if n and m:
+            yield (n - 1, m), min(n, m) * self.service_rate
+        if m:
+            yield (n, m - 1), m * self.failure_rate
+        if m < self.servers:
+            yield (n, m + 1), (self.servers - m) * self._repair
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The generator; the boundary holds the levels with fewer jobs than servers."""
+        up = self.arrival_rate * np.eye(self.phases)
+        moves = switching(self.servers, self._repair, self.failure_rate)
+        _, idle, _ = balanced(0 * up, moves, up)
+        working, local, arrivals = np.arange(self.phases), compact(idle), compact(up)
+        diagonal = np.diag if isinstance(local, np.ndarray) else sparse.diags_array
+        downs = [diagonal(self.service_rate * np.minimum(working, n)) for n in range(self.servers)]
+        bulk = balanced(np.diag(self.service_rate * working), moves, up)
+        return Blocks(bulk, [(down, local - down, arrivals) for down in downs])
+
+    def _mean_waiting_time(self, solution: Solution) -> np.ndarray:
+        if not isinstance(law := solution.law, StripLaw) or self.arrival_rate == 0:
+            return solution.mean_sojourn_time() - 1 / self.service_rate
+        levels = np.array([*law.head, law.beyond()])
+        waiting = np.maximum(np.arange(self.phases)[:, None] - np.arange(self.phases), 0)
+        return np.array([((levels * waiting).sum() + law.beyond(1).sum()) / self.arrival_rate])
+
+    def _mean_workload(self, solution: Solution) -> np.ndarray:
+        return solution.mean() / self.service_rate
+
+    def _waiting_time(self, solution: Solution, i: int) -> Distribution:
+        law = strip_law(solution)
+        if self.arrival_rate == 0:
+            raise NotGiven("no job arrives")
+        lst = np.vectorize(partial(self._wait_transform, law), otypes=[complex])
+        return FromTransform(
+            lst, self._wait_transform(law, None).real, solution.mean_waiting_time()
+        )
+
+    def _wait_transform(self, law: StripLaw, s: complex | None) -> complex:
+        """Return the transform of the wait, or for ``None`` the chance of never waiting.
+
+        ``ahead[m]`` is the transform for a job with ``n`` ahead of it and ``m`` servers working.
+        Later arrivals never affect it.
+        """
+        working, total = np.arange(self.phases), 0j
+        ahead, moves = (
+            np.zeros(self.phases),
+            switching(self.servers, self._repair, self.failure_rate),
+        )
+        moves -= np.diag(moves.sum(axis=1))
+        for n, found in enumerate(law.head):
+            served = working > n
+            leaving = self.service_rate * np.minimum(working, n + 1)
+            onward = self.service_rate * (np.minimum(working, n) * ahead + served)
+            rates = np.diag(leaving + (s or 0) * ~served) - moves
+            kept = served if s is None else working >= 0
+            ahead = np.zeros(self.phases, dtype=complex)
+            ahead[kept] = np.linalg.solve(rates[kept][:, kept], onward[kept])
+            total += found @ ahead
+        if s is None:
+            return total
+        # Each further job ahead multiplies by one matrix. Sum over all of them, by doubling.
+        down = self.blocks.bulk.down[0]
+        step, power = law.step, np.linalg.solve(down + s * np.eye(self.phases) - moves, down)
+        pairs = law.vectors @ power
+        while abs(step).max() * abs(power).max() > 1e-20:
+            pairs, step, power = pairs + step @ pairs @ power, step @ step, power @ power
+        return total + law.start @ pairs @ ahead
