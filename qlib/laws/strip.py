@@ -43,7 +43,10 @@ class StripLaw(Law):
         self.step, self._decay = step, decay
         self.vectors = np.eye(len(step)) if vectors is None else vectors
         self._totals = self.vectors.sum(axis=1)
-        self._summed = np.linalg.inv(np.eye(len(step)) - step)
+        identity = np.eye(len(step))
+        rough = flush(np.linalg.inv(identity - step))
+        # One correction recovers the small entries, which pivoting mixes with large ones.
+        self._summed = rough + flush(identity - rough @ (identity - step)) @ rough
         sums = np.array([level.sum() for level in head])
         total = sums.sum() + (start @ self._summed @ self._totals).real
         self.head, self._sums = [level / total for level in head], sums / total

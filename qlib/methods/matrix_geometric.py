@@ -17,7 +17,7 @@ from qlib.methods.strip_boundary import (
 )
 from qlib.models.blocks import Blocks, Level, StripModel
 from qlib.numerics import EPS
-from qlib.numerics.generators import flush, occupation, perron_root
+from qlib.numerics.generators import occupation, perron_root, product
 from qlib.solution import Result
 
 Iterates = Iterator[tuple[np.ndarray, float]]
@@ -52,12 +52,13 @@ def _cyclic_reduction(down: np.ndarray, local: np.ndarray, up: np.ndarray) -> It
     rises, returns = up.sum(axis=1), np.zeros(up.shape)
     while True:
         times = occupation(local, down.sum(axis=1) + up.sum(axis=1))
-        above = flush(up @ times)
-        back = above @ down
+        above = product(up, times)
+        back = product(above, down)
         returns = returns + back
         yield returns, largest_share(above @ up.sum(axis=1), rises)
-        below = flush(down @ times)
-        down, local, up = flush(below @ down), flush(local + back + below @ up), flush(above @ up)
+        below = product(down, times)
+        local = local + back + product(below, up)
+        down, up = product(below, down), product(above, up)
 
 
 def _substitution(down: np.ndarray, local: np.ndarray, up: np.ndarray) -> Iterates:
@@ -107,7 +108,7 @@ def rate_matrix(
         if missing <= target:
             break
     returns = np.hsplit(grouped[-len(bulk.up) :], len(bulk.down))[::-1]
-    rate = flush(bulk.up @ time_at_level(censored(bulk, returns)))
+    rate = product(bulk.up, time_at_level(censored(bulk, returns)))
     return RateMatrix(rate, returns, np.array(history))
 
 

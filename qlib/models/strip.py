@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -151,11 +152,13 @@ def _checked(where: str, down: Any, local: Any, up: Any) -> Level:
 
 
 def _boundary(boundary: Any, bulk: Level) -> list[Level]:
-    entries = validate.items("boundary", boundary) if _depth(boundary) else ()
-    if not entries and not isinstance(boundary, int | float):
-        entries = validate.items("boundary", boundary, 0)
+    """Return the boundary levels, from any of the forms in which they may be given."""
+    if isinstance(boundary, list | tuple) and not boundary:
         return []
-    if all(_depth(row) == 1 and None not in list(row) for row in entries):
+    if isinstance(boundary, Real) or getattr(boundary, "ndim", 0) == 2:
+        boundary = [(None, boundary, bulk.up)]
+    entries = validate.items("boundary", boundary)
+    if all(_depth(row) == 1 and len(row) == len(bulk.up) and np.isscalar(row[0]) for row in entries):
         entries = ((None, boundary, bulk.up),)
     levels = []
     for n, entry in enumerate(entries):

@@ -1,7 +1,7 @@
-"""Linear algebra for finite generators, without subtraction.
+"""Linear algebra for finite generators, without cancellation.
 
-A generator's diagonal is never read here: it is implied by the other rates. Only non-negative
-numbers are added, multiplied and divided, so even tiny entries of a result keep their digits.
+A generator's diagonal is never read here: it is implied by the other rates. Nearly equal numbers
+are then never subtracted, so even tiny entries of a result keep their digits.
 """
 
 import numpy as np
@@ -9,14 +9,33 @@ from scipy.sparse import csgraph
 
 
 def flush(matrix: np.ndarray) -> np.ndarray:
-    """In a large matrix, zero the entries below 1e-140 of the largest, in place.
+    """In a large matrix, zero the entries below 1e-60 of the largest, in place.
 
-    Their products would be subnormal numbers, on which processors are many times slower.
+    That leaves zeros for `product` to skip, and keeps products from becoming subnormal numbers,
+    on which processors are many times slower.
     """
     if len(matrix) > 40:
         sizes = abs(matrix)
-        matrix[sizes < 1e-140 * sizes.max()] = 0
+        matrix[sizes < 1e-60 * sizes.max()] = 0
     return matrix
+
+
+def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return ``flush(a @ b)``, in bands of rows that skip the zeros at either end."""
+    if len(a) < 200:
+        return flush(a @ b)
+    result, filled = np.zeros((len(a), b.shape[1])), b != 0
+    for first in range(0, len(a), 64):
+        band = slice(first, first + 64)
+        inner = _span(a[band].any(axis=0))
+        outer = _span(filled[inner].any(axis=0))
+        np.matmul(a[band, inner], b[inner, outer], out=result[band, outer])
+    return flush(result)
+
+
+def _span(present: np.ndarray) -> slice:
+    places = np.flatnonzero(present)
+    return slice(places[0], places[-1] + 1) if places.size else slice(0)
 
 
 def occupation(rates: np.ndarray, exits: np.ndarray) -> np.ndarray:
@@ -37,6 +56,11 @@ def occupation(rates: np.ndarray, exits: np.ndarray) -> np.ndarray:
         stay = 1 / (a + c)
         last = 1 / (d + b * stay * c)
         return np.array([[stay * (b + d) * last, a * stay * last], [last * b * stay, last]])
+    if len(exits) <= 64:
+        moves = rates - np.diag(rates.diagonal())
+        totals = exits + moves.sum(axis=1)
+        if (8 * exits > abs(totals)).all():  # then elimination neither pivots nor cancels
+            return flush(np.linalg.inv(np.diag(totals) - moves.T).T)
     h = len(exits) // 2
     across, back = rates[:h, h:], rates[h:, :h]
     first = occupation(rates[:h, :h], exits[:h] + across.sum(axis=1))
@@ -94,10 +118,13 @@ def perron_root(matrix: np.ndarray) -> float:
     """
     root = 1.0
     for k in range(56):
+        sums = abs(matrix).sum(axis=1)
+        scale = np.maximum(sums, 1e-30 * sums.max() or 1)
+        matrix = matrix * scale / scale[:, None]  # the same eigenvalues, with rows more alike
         size = abs(matrix).max()
         if size == 0:
             return 0.0
         root *= size ** (0.5**k)
         matrix = flush(matrix / size)
-        matrix = matrix @ matrix
+        matrix = product(matrix, matrix)
     return float(root)
