@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from qlib import validate
 from qlib.laws.base import Law, require_convergence
 from qlib.laws.discrete import Discrete
 from qlib.numerics.generators import flush, perron_root
@@ -60,8 +61,7 @@ class StripLaw(Law):
 
     def level(self, n: int) -> np.ndarray:
         """Return the probability of each phase at level ``n``."""
-        if n < 0:
-            raise ValueError(f"n must be a level from 0, not {n!r}")
+        n = validate.integer("n", n)
         if n < len(self.head):
             return self.head[n].copy()
         return (self._rows(np.array([n - len(self.head)]))[0] @ self.vectors).real

@@ -114,7 +114,7 @@ def solve_and_judge(
     def again(shake: Callable[[np.ndarray], np.ndarray]) -> float:
         down, local, up = blocks.bulk
         falls = [shake(block) for block in down]
-        _, local, up = balanced(sum(falls), shake(local), shake(up))
+        _, local, up = balanced(np.sum(falls, axis=0), shake(local), shake(up))
         return route(Blocks((falls, local, up), blocks.boundary))[0].mean()[0]
 
     rows = [law.tail]

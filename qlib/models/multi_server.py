@@ -108,7 +108,7 @@ class MultiServer(ClockedModel, StripModel):
         return Blocks(balanced(ends @ starts, moves, arrivals), boundary)
 
     def _waiting_time(self, solution: Solution, i: int) -> Distribution:
-        """Invert ``E[z**waiting] = E[exp(-rate * (1 - z) * W)]``: the line holds a wait's arrivals."""
+        """Use that the number in the line is distributed as the arrivals during a wait."""
         law = strip_law(solution)
         if self.arrival_rate == 0:
             return MatrixExponential.zero()
@@ -143,7 +143,7 @@ Spreads = dict[tuple[int, ...], int]
 def _one_more_busy(
     form: PhaseType, fewer: Spreads
 ) -> tuple[Spreads, np.ndarray, np.ndarray, np.ndarray]:
-    """Number the ways to spread one more server than in ``fewer`` over the service phases.
+    """Enumerate the ways to spread one more server than in ``fewer`` over the service phases.
 
     Also returns the odds of each when a service starts, the rates of services ending, and the
     rates of changes of phase.

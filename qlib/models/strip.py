@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from qlib import validate
-from qlib.models.blocks import Blocks, Level, StripModel
+from qlib.models.blocks import Blocks, Level, StripModel, strip_law
+from qlib.solution import Solution
 
 __all__ = ["Strip"]
 
@@ -54,6 +55,8 @@ class Strip(StripModel):
     local: Any
     up: Any
     boundary: Any = None
+
+    relations = {"mean_sojourn_time": "phases"}
 
     def __post_init__(self) -> None:
         if self.down is None:
@@ -111,6 +114,13 @@ class Strip(StripModel):
             f"and it is {self.load:.12g}"
         )
 
+    def _mean_sojourn_time(self, solution: Solution) -> np.ndarray:
+        """Apply Little's law, with each step up as an arrival."""
+        law = strip_law(solution)
+        levels = enumerate([*law.head, law.beyond()])
+        rate = sum(p @ self.blocks.level(n).up.sum(axis=1) for n, p in levels)
+        return solution.mean() / (rate or np.nan)
+
 
 def _matrix(name: str, value: Any) -> np.ndarray:
     """Return a block as a read-only array; a number is a block with one entry."""
@@ -141,7 +151,7 @@ def _checked(where: str, down: Any, local: Any, up: Any) -> Level:
         down = [down]
     jumps = tuple(_matrix(f"{where}down", block) for block in down)
     level = Level(jumps, _matrix(f"{where}local", local), _matrix(f"{where}up", up))
-    moves = level.local[~np.eye(*level.local.shape, dtype=bool)]
+    moves = np.tril(level.local, -1) + np.triu(level.local, 1)
     for name, rates in [("local", moves), ("up", level.up), *(("down", b) for b in jumps)]:
         if (rates < 0).any():
             raise ValueError(
@@ -158,7 +168,9 @@ def _boundary(boundary: Any, bulk: Level) -> list[Level]:
     if isinstance(boundary, Real) or getattr(boundary, "ndim", 0) == 2:
         boundary = [(None, boundary, bulk.up)]
     entries = validate.items("boundary", boundary)
-    if all(_depth(row) == 1 and len(row) == len(bulk.up) and np.isscalar(row[0]) for row in entries):
+    if all(
+        _depth(row) == 1 and len(row) == len(bulk.up) and np.isscalar(row[0]) for row in entries
+    ):
         entries = ((None, boundary, bulk.up),)
     levels = []
     for n, entry in enumerate(entries):
@@ -187,7 +199,7 @@ def _check_level(n: int, given: list[Level], bulk: Level) -> None:
             raise ValueError(
                 f"{where}{name} must have shape {wanted} at level {n}, not {block.shape}{hint}"
             )
-    sums = sum(block.sum(axis=1) for *_, block in named)
+    sums = np.sum([block.sum(axis=1) for *_, block in named], axis=0)
     if (wrong := abs(sums) > 1e-12 * abs(local.diagonal())).any():
         hint = " (for probabilities, subtract the identity from local)" * np.allclose(sums, 1)
         raise ValueError(

@@ -136,7 +136,7 @@ class UnreliableServers(StripModel):
             raise NotGiven("no job arrives")
         lst = np.vectorize(partial(self._wait_transform, law), otypes=[complex])
         return FromTransform(
-            lst, self._wait_transform(law, None).real, solution.mean_waiting_time()
+            lst, self._wait_transform(law, None).real, solution.mean_waiting_time().tolist()
         )
 
     def _wait_transform(self, law: StripLaw, s: complex | None) -> complex:

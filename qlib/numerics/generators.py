@@ -5,6 +5,7 @@ are then never subtracted, so even tiny entries of a result keep their digits.
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
 
 
@@ -33,7 +34,7 @@ def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return flush(result)
 
 
-def _span(present: np.ndarray) -> slice:
+def _span(present: ArrayLike) -> slice:
     places = np.flatnonzero(present)
     return slice(places[0], places[-1] + 1) if places.size else slice(0)
 

@@ -33,7 +33,8 @@ class StripZeros:
     zeros
         Those in the closed unit disk, smallest first and with repeats. The last is 1.
     poles
-        The other finite ones, smallest first.
+        The other finite ones, smallest first. With many phases, single zeros and poles can be
+        far off even though the solution, which needs only the space they span, is accurate.
     R
         With ``p`` the first level above the boundary, ``g(z) = p @ inv(I - z R)``.
     """
@@ -59,9 +60,9 @@ def _by_zeros(blocks: Blocks) -> tuple[StripLaw, StripZeros]:
     # Dividing the common factor out of b(z) and A(z) leaves a denominator of degree 1.
     rate = up @ time_at_level(censored(blocks.bulk, returns))
     *head, start = boundary_probabilities(blocks, returns)
-    inside, outside = (z[np.argsort(abs(z))] for z in np.split(values, [count]))
-    zeros = np.concatenate([inside[len(classes) :], np.ones(len(classes))])
-    poles = outside[np.isfinite(outside)][:size]
+    zeros = np.linalg.eigvals(np.vstack([np.eye(count - size, count, size), landings]))
+    zeros = zeros[np.lexsort((zeros.real, abs(zeros).round(12)))]
+    poles = np.array(sorted(filter(np.isfinite, values[count:]), key=abs))
     return StripLaw(head, start, rate), StripZeros(zeros, poles, rate)
 
 

@@ -45,10 +45,10 @@ class Units:
         s = len(bulk.up) - 1
         if s == 0 or len(bulk.down) > 1:
             return None
-        whole = np.array([bulk.up, bulk.local, *bulk.down])
+        whole, counts = np.array([bulk.up, bulk.local, *bulk.down]), np.arange(s + 1)
         unit = whole[:, [[0, 0], [s, s]], [[0, 1], [s - 1, s]]] / s
         for block, ((first, on), (off, second)) in zip(whole, unit, strict=True):
-            rebuilt = switching(s, on, off) + np.diag(np.linspace(s * first, s * second, s + 1))
+            rebuilt = switching(s, on, off) + np.diag(first * counts[::-1] + second * counts)
             if not np.allclose(block, rebuilt, rtol=32 * EPS, atol=0):
                 return None
         switches = unit[:, [0, 1], [1, 0]]

@@ -25,6 +25,7 @@ class Expansion:
     ----------
     factors
         The roots ``x`` of ``det(up + x local + x**2 down + ...)`` inside the unit circle.
+        Unless they are ``reduced``, they can be far off when the basis is ``"schur"``.
     basis
         With ``"eigenvectors"``, ``step`` is ``diag(factors)`` and the expansion is a plain sum of
         geometric terms. With ``"schur"`` it is triangular but for blocks of two, which also
@@ -77,7 +78,8 @@ def _expand(blocks: Blocks, basis: str) -> tuple[StripLaw, Expansion]:
             step, vectors = np.diag(factors), columns.T @ vectors
     if abs(factors).max() >= 1:
         raise np.linalg.LinAlgError("rounding has moved a factor out of the unit disk")
-    vectors = vectors / np.linalg.norm(vectors, axis=1, keepdims=True) ** (basis != "schur")
+    if basis == "eigenvectors":
+        vectors = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     if np.linalg.matrix_rank(vectors, rtol=1e-13) < len(vectors):
         raise np.linalg.LinAlgError(
             "the eigenvectors are dependent to working precision, as they can be when a factor "
@@ -96,7 +98,9 @@ def _expand(blocks: Blocks, basis: str) -> tuple[StripLaw, Expansion]:
     return law, Expansion(factors, basis, bool(units), len(head), law.start, step, vectors, rate)
 
 
-def spectral_factors(model: StripModel, *, max_phases: int = 2000) -> np.ndarray:
+def spectral_factors(
+    model: StripModel, *, max_phases: int = 2000, max_boundary: int = 1_000_000
+) -> np.ndarray:
     """Return the geometric factors of a strip, smallest first, without solving it.
 
     They are the eigenvalues of R, and the last is the rate at which the tail decays. For rates
@@ -109,6 +113,8 @@ def spectral_factors(model: StripModel, *, max_phases: int = 2000) -> np.ndarray
         A stable model on a strip.
     max_phases
         The most phases, multiplied by the length of the longest jump down.
+    max_boundary
+        The most states in the boundary levels.
 
     Examples
     --------
@@ -122,7 +128,7 @@ def spectral_factors(model: StripModel, *, max_phases: int = 2000) -> np.ndarray
     if not isinstance(model, StripModel):
         raise TypeError(f"model must be a model on a strip, such as Strip(...), not {model!r}")
     require_stable(model)
-    blocks = model.blocks_within(max_phases, model.boundary_states)
+    blocks = model.blocks_within(max_phases, max_boundary)
     units = Units.find(blocks.bulk)
     factors = units.factors() if units else np.real_if_close(_schur(blocks)[0])
     return factors[np.lexsort((factors.real, abs(factors).round(12)))]

@@ -1,6 +1,7 @@
 """Waiting times in the semi-Markov queue, from the factorisation of Lindley's equation."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -106,7 +107,7 @@ def wiener_hopf(model: SemiMarkovQueue, *, tol: float = 1e-10, max_phases: int =
         model.type_shares[i] * (b.mean() * waits.by_type[i].mean() + b.moment(2) / 2)
         for i, b in zip(types, services, strict=True)
     )
-    own = {
+    own: dict[str, Any] = {
         "waiting_time": lambda i: waits.overall,
         "mean_waiting_time": lambda: np.array([wait]),
         "mean_workload": lambda: np.array([rate * work]),

@@ -6,6 +6,7 @@ new gap. The smaller workload is thus a walk of the kind that `Factors` splits.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -146,7 +147,7 @@ def wiener_hopf(model: MultiServer, *, tol: float = 1e-10, max_phases: int = 100
     error = rate * sensitivity(
         lambda shake: _workloads(factors.shaken(shake), service, rate).smaller.mean(), wait
     )
-    own = {
+    own: dict[str, Any] = {
         "waiting_time": lambda i: work.smaller,
         "mean_waiting_time": lambda: np.array([wait]),
         "mean_workload": lambda: np.array([wait + work.larger.mean()]),
