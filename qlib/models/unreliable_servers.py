@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from qlib import validate
 from qlib.distributions import Distribution
@@ -146,19 +146,20 @@ class UnreliableServers(StripModel):
         Later arrivals never affect it.
         """
         working, total = np.arange(self.phases), 0j
-        ahead, moves = (
-            np.zeros(self.phases),
-            switching(self.servers, self._repair, self.failure_rate),
-        )
+        ahead = np.zeros(self.phases)
+        moves = switching(self.servers, self._repair, self.failure_rate)
         moves -= np.diag(moves.sum(axis=1))
+        bands = -np.array(
+            [np.r_[0, moves.diagonal(1)], moves.diagonal(), np.r_[moves.diagonal(-1), 0]]
+        )
         for n, found in enumerate(law.head):
             served = working > n
             leaving = self.service_rate * np.minimum(working, n + 1)
             onward = self.service_rate * (np.minimum(working, n) * ahead + served)
-            rates = np.diag(leaving + (s or 0) * ~served) - moves
-            kept = served if s is None else working >= 0
-            ahead = np.zeros(self.phases, dtype=complex)
-            ahead[kept] = np.linalg.solve(rates[kept][:, kept], onward[kept])
+            rates = bands + np.outer([0, 1, 0], leaving + (s or 0) * ~served)
+            first = n + 1 if s is None else 0
+            kept = linalg.solve_banded((1, 1), rates[:, first:], onward[first:] + 0j)
+            ahead = np.r_[np.zeros(first), kept]
             total += found @ ahead
         if s is None:
             return total

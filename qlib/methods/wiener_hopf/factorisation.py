@@ -64,8 +64,8 @@ class Factors:
         k, m = self.turns.shape
         whole = np.block([[-self.rising, -self.turns], [self.ends @ self.starts, self.falling]])
         # Move the zero at 0 away from the axis: in heavy traffic one of `plus` comes close to it.
-        whole[:, k:] += self.falling.diagonal().min() / m
-        _, basis, count = linalg.schur(whole, sort="lhp")
+        shift = self.falling.diagonal().min() / m
+        _, basis, count = linalg.schur(whole + shift * (np.arange(k + m) >= k), sort="lhp")
         if count != m:
             raise MethodError(
                 "wiener_hopf cannot tell in which half plane a zero lies: the load is too close "
@@ -75,7 +75,8 @@ class Factors:
         # A Newton step restores the digits of slow phases, which fast ones have drowned.
         image = whole[:, :k] @ passage + whole[:, k:]
         left, residual = whole[:k, :k] - passage @ whole[k:, :k], image[:k] - passage @ image[k:]
-        return passage - linalg.solve_sylvester(left, -image[k:], residual)
+        residual += shift * (1 - passage.sum(axis=1, keepdims=True))
+        return passage - linalg.solve_sylvester(left, -image[k:] - shift, residual)
 
     @cached_property
     def generator(self) -> np.ndarray:
