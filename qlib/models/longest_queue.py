@@ -1,0 +1,152 @@
+"""One server that gives priority to the longest queue."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qlib import validate
+from qlib.distributions import Distribution, Exponential, as_distributions
+from qlib.laws import NotGiven
+from qlib.models.base import State
+from qlib.models.clocks import Clock, ClockedModel
+from qlib.solution import Solution
+
+__all__ = ["LongestQueue"]
+
+_UNIT = Exponential(rate=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LongestQueue(ClockedModel):
+    """Poisson streams form separate queues, and one server works on the longest.
+
+    A queue's length includes its job in service. A job's waiting time is its sojourn time
+    less its service time, so it includes interruptions.
+
+    Parameters
+    ----------
+    arrival_rates
+        Rate of the arrivals at each queue.
+    service_times
+        Distribution of a service at each queue, or one distribution for all.
+    preemptive
+        If true, the server always works on the longest queue, divides its effort among queues
+        that tie, and resumes an interrupted job where it stopped. If false, it chooses after each
+        departure and draws lots among queues that tie; a state then has one more entry, the queue
+        in service or ``None``.
+    ties
+        A weight for each queue. Tied queues share in proportion to their weights, and evenly if
+        these are all 0. By default the weights are equal.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), section 3.4; Blanc (1987), Example 2.
+
+    Examples
+    --------
+    >>> model = LongestQueue(
+    ...     arrival_rates=[0.4, 0.4], service_times=Exponential(mean=1), preemptive=True
+    ... )
+    >>> model.solve().mean().round(6)
+    array([2., 2.])
+    """
+
+    arrival_rates: Sequence[float]
+    service_times: Sequence[Distribution]
+    preemptive: bool
+    ties: Sequence[float] | None = None
+
+    relations = dict.fromkeys(["mean_sojourn_time", "mean_waiting_time", "mean_workload"], "mean")
+
+    def __post_init__(self) -> None:
+        rates = validate.numbers("arrival_rates", self.arrival_rates)
+        self._set(
+            arrival_rates=rates,
+            service_times=as_distributions("service_times", self.service_times, len(rates)),
+            preemptive=validate.flag("preemptive", self.preemptive),
+            ties=None if self.ties is None else validate.numbers("ties", self.ties, len(rates)),
+        )
+
+    @property
+    def queues(self) -> int:
+        """The number of queues."""
+        return len(self.arrival_rates)
+
+    @property
+    def load(self) -> float:
+        """The fraction of time that the server is busy."""
+        return math.fsum(self.arrival_rates * self._moments(1))
+
+    @property
+    def stream_rates(self) -> tuple[float, ...]:
+        """The arrival rates."""
+        return tuple(self.arrival_rates)
+
+    @property
+    def exponential(self) -> bool:
+        """Whether every service time is exponential."""
+        forms = [time.phase_type() for time in self.service_times]
+        return all(form is not None and len(form.initial) == 1 for form in forms)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the queues are interchangeable."""
+        lists = (self.arrival_rates, self.service_times, self.ties or [1])
+        return all(len(set(values)) == 1 for values in lists)
+
+    def shares(self, lengths: Sequence[int]) -> dict[int, float]:
+        """Return the longest queues, each with its share of the server; none if all are empty."""
+        most = max(lengths)
+        tied = [i for i, n in enumerate(lengths) if n == most > 0]
+        total = sum(self.ties[i] for i in tied) if self.ties else 0
+        if self.ties and total:
+            return {i: self.ties[i] / total for i in tied if self.ties[i]}
+        return {i: 1 / len(tied) for i in tied}
+
+    @cached_property
+    def times(self) -> tuple[Distribution, ...]:
+        """A unit exponential time, which runs at the arrival rates, and the service times."""
+        return _UNIT, *self.service_times
+
+    @property
+    def empty(self) -> State:
+        """The state with no jobs."""
+        return (0,) * self.queues + (() if self.preemptive else (None,))
+
+    def clocks(self, state: State) -> Iterator[Clock]:
+        """Yield the next arrivals, and the services that are under way or interrupted."""
+        n = state[: self.queues]
+
+        def changed(i: int, step: int) -> State:
+            return (*n[:i], n[i] + step, *n[i + 1 :])
+
+        for i, rate in enumerate(self.arrival_rates):
+            server = () if self.preemptive else (i if state[-1] is None else state[-1],)
+            yield Clock(("arrival", i), _UNIT, [(changed(i, 1) + server, 1)], speed=rate)
+        if self.preemptive:
+            shares = self.shares(n)
+            for i, time in enumerate(self.service_times):
+                if n[i]:
+                    yield Clock(("service", i), time, [(changed(i, -1), 1)], shares.get(i, 0))
+        elif (i := state[-1]) is not None:
+            left = changed(i, -1)
+            outcomes = [((*left, j), share) for j, share in self.shares(left).items()]
+            yield Clock(("service", i), self.service_times[i], outcomes or [(self.empty, 1)])
+
+    def _moments(self, order: int) -> np.ndarray:
+        return np.array([time.moment(order) for time in self.service_times])
+
+    def _mean_waiting_time(self, solution: Solution) -> np.ndarray:
+        return solution.mean_sojourn_time() - self._moments(1)
+
+    def _mean_workload(self, solution: Solution) -> np.ndarray:
+        """Count a job's whole service until it starts, and what remains of it afterwards."""
+        first, rates = self._moments(1), np.array(self.arrival_rates)
+        if self.exponential:
+            return solution.mean() * first
+        if self.preemptive:
+            raise NotGiven("the queue lengths do not tell how much of an interrupted job remains")
+        return (solution.mean() - rates * first) * first + rates * self._moments(2) / 2
