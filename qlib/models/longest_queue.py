@@ -136,6 +136,17 @@ class LongestQueue(ClockedModel):
             outcomes = [((*left, j), share) for j, share in self.shares(left).items()]
             yield Clock(("service", i), self.service_times[i], outcomes or [(self.empty, 1)])
 
+    def canonical(self, state: State) -> State:
+        """Return the same Markov state for all that differ only in the labels of the queues."""
+        if len(state) == self.queues + 1 and not state[-1]:
+            return (*sorted(state[:-1]), ())
+        server = None if self.preemptive else state[-2]
+        phases = {i: phase for (_, i), phase in state[-1]}
+        order = sorted(range(self.queues), key=lambda i: (state[i], i == server, phases.get(i, ())))
+        moved = [(("service", j), phases[i]) for j, i in enumerate(order) if i in phases]
+        at = () if self.preemptive else (None if server is None else order.index(server),)
+        return (*(state[i] for i in order), *at, tuple(moved))
+
     def _moments(self, order: int) -> np.ndarray:
         return np.array([time.moment(order) for time in self.service_times])
 

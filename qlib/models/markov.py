@@ -30,6 +30,8 @@ class MarkovModel(Model):
         is NaN, `stable` is taken on trust, and an unstable chain shows as a failure to converge.
     arrival_rates
         One total rate, or a rate for each queue. They give sojourn times by Little's law.
+    symmetric
+        Whether the queues are interchangeable, which lets the power series keep fewer states.
 
     Examples
     --------
@@ -45,6 +47,7 @@ class MarkovModel(Model):
     start: State
     rule: Callable[[State], Any]
     arrival_rates: tuple[float, ...] | None
+    symmetric: bool
     _queues: int
     _load: float | None
 
@@ -56,6 +59,7 @@ class MarkovModel(Model):
         queues: int | None = None,
         load: float | None = None,
         arrival_rates: Sequence[float] | None = None,
+        symmetric: bool = False,
     ) -> None:
         start = validate.items("start", start)
         if not callable(transitions):
@@ -67,7 +71,7 @@ class MarkovModel(Model):
                 raise ValueError(f"arrival_rates must have one entry or one for each of {queues}")
         load = None if load is None else validate.number("load", load)
         self._set(start=start, rule=transitions, arrival_rates=arrival_rates)
-        self._set(_queues=queues, _load=load)
+        self._set(_queues=queues, _load=load, symmetric=validate.flag("symmetric", symmetric))
         self._checked(start, "start is")
         self.transitions(start)
 
@@ -78,11 +82,13 @@ class MarkovModel(Model):
             "queues": self._queues,
             "load": self._load,
             "arrival_rates": self.arrival_rates,
+            "symmetric": self.symmetric,
         }
 
     def __repr__(self) -> str:
         given = {k: getattr(v, "__name__", v) for k, v in self._arguments().items()}
-        return f"MarkovModel({', '.join(f'{k}={v}' for k, v in given.items() if v is not None)})"
+        shown = (f"{k}={v}" for k, v in given.items() if v is not None and v is not False)
+        return f"MarkovModel({', '.join(shown)})"
 
     def replace(self, **changes: Any) -> "MarkovModel":
         """Return a copy with some arguments changed."""
@@ -148,4 +154,11 @@ class MarkovModel(Model):
                     f"{where.format(source)} {state!r}, but the first {self._queues} entries of a "
                     "state are queue lengths, whole numbers from 0 (set queues= if fewer are)"
                 )
+        try:
+            hash(state)
+        except TypeError:
+            raise TypeError(
+                f"{where.format(source)} {state!r}, but the entries of a state must be hashable: "
+                "use tuples, not lists"
+            ) from None
         return state

@@ -1,0 +1,1 @@
+"""The power-series algorithm: expand the steady state around an empty system."""

@@ -1,0 +1,152 @@
+"""What the coefficients tell besides the solution: other loads, and where stability ends."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qlib import validate
+from qlib.errors import MethodError, UnstableError, warn_accuracy
+from qlib.methods.power_series.series import Series
+
+
+def means(series: Series, gamma: ArrayLike = (1.0,)) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean queue lengths and their errors, with a row for each ``gamma``."""
+    if series.layers.canonical is None:
+        return series.expect(lambda n: n, 1, gamma)
+    value, error = series.expect(lambda n: n.mean(axis=1, keepdims=True), 1, gamma)
+    return value.repeat(queues := series.layers.model.queues, 1), error.repeat(queues, 1)
+
+
+def first_pole(series: Series) -> tuple[float, float]:
+    """Return the least ``gamma`` at which the mean total passes through infinity, and its error.
+
+    There ``1 / (1 + total)`` changes sign. The result is NaN if the sums give out before that.
+    """
+    load, totals = series.load, series.recursion.counts.sum(axis=1, keepdims=True)
+    top, chosen = 1 / load, series.G
+    terms, G = series.tame_terms(totals, top), series.G
+    series.G = chosen
+
+    def slack(gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # far out, or at a pole
+            value, error = (part[:, 0] for part in series.total(terms, top, G, gamma, 0))
+            return 1 / (1 + value), error / (1 + value) ** 2
+
+    grid = top * np.geomspace(1e-4, 1e4, 300)
+    for _ in range(3):
+        value, error = slack(grid)
+        k = int(np.argmax(~(value > 0)))
+        if k == 0 or not (np.median(error[max(k - 2, 0) : k + 1]) < 0.1 and value[k - 1] < 0.5):
+            return math.nan, math.nan
+        slope = (value[k - 1] - value[k]) / (grid[k] - grid[k - 1])
+        found, grid = grid[k] + value[k] / slope, np.linspace(grid[k - 1], grid[k], 40)
+    # The spread of the sums measures the spread of their poles only from a little way off.
+    value, error = slack(found * np.array([0.9, 0.99, 1.01]))
+    return float(found), float(4 * error.max() / abs(value[1] - value[2]) * 0.02 + 1e-8) * found
+
+
+class PowerSeriesDetails:
+    """The series behind a solution.
+
+    Attributes
+    ----------
+    G, theta : float
+        The parameter of the conformal map, and the image of the model's load under it.
+    terms, states : int
+        The highest power used for the means, and the number of states that it took.
+    symmetric : bool
+        Whether one sorted state stood for all its rearrangements.
+    """
+
+    def __init__(self, series: Series, tol: float) -> None:
+        self._series, self._tol = series, tol
+        self.G, self.theta = series.G, float(series.theta(1.0, series.G))
+        self.terms, self.states = series.recursion.order, len(series.recursion.counts)
+        self.symmetric = series.layers.canonical is not None
+
+    def __repr__(self) -> str:
+        return f"PowerSeriesDetails(G={self.G:.3g}, terms={self.terms}, states={self.states})"
+
+    def coefficients(self, G: float | None = None) -> np.ndarray:
+        """Return the coefficients of the means: row ``k`` goes with ``theta**k``.
+
+        They are for the solution's ``G`` unless another is given; 0 gives powers of the load.
+        """
+        series, G = self._series, self.G if G is None else validate.number("G", G)
+        counts = series.recursion.counts
+        if self.symmetric:
+            counts = np.broadcast_to(counts.mean(axis=1, keepdims=True), counts.shape)
+        return series.terms(counts, 1 / series.load, G)[: self.terms + 1]
+
+    def _require_family(self) -> None:
+        if self._series.recursion.drained:
+            raise MethodError(
+                "this chain does not empty into one class of states when its rises stop, so the "
+                "series holds for this model alone and not for other loads"
+            )
+
+    def boundary(self) -> tuple[float, float]:
+        """Estimate from the coefficients where the steady state ceases to exist.
+
+        Returns
+        -------
+        load, error : float
+            On the scale of `curve`. Both are NaN if the coefficients show no such point.
+        """
+        self._require_family()
+        gamma, error = first_pole(self._series)
+        return gamma * self._series.load, error * self._series.load
+
+    def curve(self, loads: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means at other loads, for about the cost of one solve at the highest.
+
+        Parameters
+        ----------
+        loads
+            Each is reached by multiplying the rates of all moves that raise the level by one
+            factor, which for Poisson arrivals scales the arrival rates. If the model's load is
+            not known, give the factors themselves.
+
+        Returns
+        -------
+        means, errors : numpy.ndarray
+            A row for each load, and a column for each queue.
+        """
+        self._require_family()
+        series, loads = self._series, np.array(validate.numbers("loads", loads))
+        if series.layers.model.load == 0:
+            raise MethodError("a model with load 0 has no rates to scale; solve a busier one")
+        if series.pole and loads.max() >= 1:
+            raise UnstableError(f"the load must be below 1, and it is {loads.max():.12g}")
+        value, error = converge(series, self._tol, loads / series.load, trusted=False)
+        if (missed := ~(error <= self._tol * abs(value)).all(axis=1)).any():
+            warn_accuracy(
+                f"power_series did not reach tol={self._tol:g} from load {loads[missed].min():g} "
+                f"on; the largest error is {error.max():.1e}"
+            )
+        return value, error
+
+
+def converge(
+    series: Series, tol: float, gamma: np.ndarray, trusted: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add terms until the means meet ``tol``; check stability unless it is ``trusted``.
+
+    Past the stability boundary the sums converge too, to numbers that mean nothing.
+    """
+    while True:
+        value, error = means(series, gamma)
+        error[(value < -error).any(axis=1)] = math.inf
+        if not trusted:
+            pole, spread = first_pole(series)
+            if pole + spread < gamma.max() and series.change(gamma.max()) is None:
+                raise UnstableError(
+                    "there is no steady state: the mean grows without bound once the rates of the "
+                    f"moves that add jobs reach {pole / gamma.max():.4g} times their value"
+                )
+            error[gamma >= pole] = math.inf
+        if (error <= tol * abs(value)).all() or not series.extend():
+            # With no digit to go by, the spread of the sums says nothing about the error either.
+            return value, np.where(error > abs(value) / 2, math.inf, error)

@@ -1,0 +1,57 @@
+"""A look beyond the states that the series has used.
+
+The first ``k`` terms are the same for all chains that agree on the first ``k`` layers. A queue with
+room for 100 jobs thus has the series of an unlimited one for 100 terms, and converges to its mean.
+"""
+
+import dataclasses
+import random
+from collections.abc import Iterable
+
+import numpy as np
+
+from qlib.methods.power_series.states import Layers
+
+_FARTHEST = 3000
+
+
+class Horizon:
+    """One path of rises from the start, along which to watch for a change in the rules."""
+
+    def __init__(self, layers: Layers) -> None:
+        model, level, draw = layers.model, layers.level, random.Random(0)
+        steps = min(_FARTHEST, 40 / (1 - model.load)) if model.load < 1 else _FARTHEST / 2
+        self._path: list[tuple[int, tuple[str, ...], tuple[int, ...]]] = []
+        state, layer = model.origin, 0
+        for _ in range(int(steps)):
+            moves = [move for move in model.transitions(state) if move[1] > 0 and move[0] != state]
+            here = level(state)
+            rises = [move for move in moves if level(move[0]) > here]
+            rise, total = (sum(rate for _, rate in some) for some in (rises, moves))
+            self._path.append((layer, _signature((rise, total)), model.counts(state)))
+            if not moves:
+                break
+            state, layer = draw.choice(rises or moves)[0], layer + bool(rises)
+        # A whole-number parameter, such as a limit on the services in a visit, is a threshold too.
+        fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
+        values = [getattr(model, field.name) for field in fields]
+        entries = [e for v in values for e in (v if isinstance(v, tuple) else [v])]
+        self._thresholds = sorted(e for e in entries if type(e) is int)
+
+    def change(self, outflow: np.ndarray, seen: int) -> tuple[int, tuple[int, ...]] | None:
+        """Return the first layer with new rules and some queue lengths past it, if there is one.
+
+        ``outflow`` has the rate of the rises and the total rate for the layers up to ``seen``.
+        """
+        known = set(map(_signature, np.unique(outflow, axis=0).tolist()))
+        new = [max(layer, seen + 1) for layer, rates, _ in self._path if rates not in known]
+        new += [limit for limit in self._thresholds if limit > seen]
+        if not new:
+            return None
+        first = min(new)
+        near = [counts for layer, _, counts in self._path if layer <= 2 * first]
+        return first, tuple(np.max(near, axis=0).tolist())
+
+
+def _signature(rates: Iterable[float]) -> tuple[str, ...]:
+    return tuple(f"{rate * np.pi:.9g}" for rate in rates)  # pi keeps round numbers off the ties

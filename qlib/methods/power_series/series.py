@@ -1,0 +1,166 @@
+"""Sums of the series: the conformal map, the pole, and as many terms as a question needs."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qlib.errors import LimitError
+from qlib.methods.power_series.horizon import Horizon
+from qlib.methods.power_series.recursion import Recursion
+from qlib.methods.power_series.states import Layers
+from qlib.numerics import EPS
+from qlib.numerics.epsilon import limit
+
+FEWEST_TERMS = 6
+_GROWTH = 100.0  # the largest term allowed, as the sum of its sizes over all states
+
+#: Maps rows of queue lengths to a matrix, dense or sparse, with a column for each quantity.
+Weights = Callable[[np.ndarray], Any]
+
+
+class Series:
+    """The series of a chain's steady state in ``theta = (1 + G) rho / (1 + G rho)``.
+
+    Here ``rho`` is ``gamma`` times the model's load, or ``gamma`` itself if that is unknown, and
+    ``gamma`` multiplies the rates of the rises. No coefficients of single states are stored: each
+    question runs the recursion again, which is cheap beside listing the states.
+
+    Attributes
+    ----------
+    recursion : Recursion
+        For the layers explored so far.
+    G : float
+        The value used last.
+    load : float
+        The value of ``rho`` at ``gamma = 1``.
+    pole : bool
+        Whether a pole at ``rho = 1`` is expected.
+    """
+
+    def __init__(
+        self, layers: Layers, G: float | None, terms: int | None, max_terms: int, max_states: int
+    ) -> None:
+        self.layers, self._max_terms, self._max_states = layers, terms or max_terms, max_states
+        self.G, self._automatic = G or 0.0, G is None
+        self.pole = 0 < layers.model.load < 1
+        self.load = layers.model.load if self.pole else 1.0
+        self._budget = min(4000, max_states)
+        layers.grow(terms or min(30, max_terms), max_states if terms else self._budget)
+        layers.grow(terms or min(8, max_terms), max_states)
+        if layers.order < (needed := terms or FEWEST_TERMS):
+            raise LimitError(
+                f"{needed} terms need more than max_states={max_states:,} states: the search was "
+                f"in layer {layers.order + 1}, at {(layers.states or [layers.model.origin])[-1]}. "
+                "Raise max_states, or check that an entry of the state cannot grow without end "
+                "while the level stays the same"
+            )
+        self.recursion, self._horizon = Recursion(layers), Horizon(layers)
+
+    def extend(self) -> bool:
+        """Add terms, and tell whether the limits allowed any."""
+        order = self.recursion.order
+        while self.layers.order == order < self._max_terms:
+            self._budget = min(max(self._budget, 3 * self.layers.ends[-1]), self._max_states)
+            self.layers.grow(min(order + order // 2, self._max_terms), self._budget)
+            if self._budget == self._max_states:
+                break
+            self._budget = min(self._budget * (1 + (self.layers.order == order)), self._max_states)
+        if self.layers.order > order:
+            self.recursion = Recursion(self.layers)
+        return self.recursion.order > order
+
+    def theta(self, gamma: Any, G: float) -> Any:
+        """Return the image of ``gamma`` under the conformal map."""
+        return (1 + G) * gamma * self.load / (1 + G * gamma * self.load)
+
+    def terms(self, table: Any, gamma: float, G: float, cap: float = 1e200) -> np.ndarray:
+        """Return the terms of the means of the columns of ``table``, until one outgrows ``cap``."""
+        rows = []
+        for term in self.recursion.terms(gamma, G * gamma * self.load):
+            if not abs(term).sum() <= cap:
+                break
+            rows.append(term @ table)
+        return np.array(rows)
+
+    def tame_terms(self, table: Any, gamma: float) -> np.ndarray:
+        """Return `terms` for the ``G`` that was set, or the least that keeps them from growing.
+
+        Growing terms drown the sum in rounding, and a larger ``G`` slows it down.
+        """
+        if not self._automatic:
+            return self.terms(table, gamma, self.G)
+        while len(terms := self.terms(table, gamma, self.G, _GROWTH)) <= self.recursion.order:
+            self.G = max(1.25 * self.G, 0.25)
+        return terms
+
+    def total(
+        self, terms: np.ndarray, top: float, G: float, gamma: np.ndarray, poles: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return sums and errors with a row for each ``gamma``, from the terms at ``top``."""
+        theta = self.theta(gamma, G)[:, None]
+        powers = (theta / self.theta(top, G)) ** np.arange(len(terms))[:, None, None]
+        terms = terms[:, None] * powers
+        noise = EPS * abs(terms).sum(axis=0)
+        if self.pole and (theta < 1).all():
+            for _ in range(poles):  # multiply by 1 - theta as a series, and divide as a number
+                terms = np.concatenate([terms[:1], terms[1:] - theta * terms[:-1]]) / (1 - theta)
+            noise = np.maximum(noise, EPS * abs(terms).sum(axis=0) / (1 - theta))
+        value, error = limit(terms)
+        return value, error + 8 * noise
+
+    def expect(
+        self,
+        weights: Weights,
+        poles: int = 0,
+        gamma: Any = (1.0,),
+        mix: Callable[[np.ndarray], np.ndarray] = lambda columns: columns,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means of some quantities and their errors, with a row for each ``gamma``.
+
+        Parameters
+        ----------
+        weights
+            The quantities.
+        poles
+            The order of their pole at the stability boundary.
+        gamma
+            Factors for the rates of the rises.
+        mix
+            A linear map, applied to the columns before they are summed.
+        """
+        gamma, table = np.asarray(gamma), weights(self.recursion.counts)
+        top = float(gamma.max()) or 1.0
+        terms = mix(self.tame_terms(table, top))
+        value, error = self.total(terms, top, self.G, gamma, poles)
+        # Another G has the same limit and other rounding errors, which the first sum cannot see.
+        other = 1.1 * self.G + 0.05
+        again, _ = self.total(mix(self.terms(table, top, other)), top, other, gamma, poles)
+        error = np.maximum(error, 2 * abs(again - value))
+        if (change := self.change(top)) is not None:
+            far = weights(np.array([change[1]]))
+            size = np.maximum(abs(far).sum(axis=0), np.minimum(abs(table).sum(axis=0), 1))
+            error = error + self.beyond(change[0], gamma)[:, None] * size.max() * (mix(size) != 0)
+        lost = len(terms) <= self.recursion.order  # to overflow, under a G that was set too low
+        return value, np.where(lost | ~np.isfinite(value + error), math.inf, error)
+
+    def seen(self, gamma: float) -> int:
+        """Return the last layer that has had a fair say in the sums."""
+        return int(self.recursion.order / max(2, 1 + self.G * gamma * self.load))
+
+    def change(self, gamma: float) -> tuple[int, tuple[int, ...]] | None:
+        """Return `Horizon.change` for the layers that have been seen."""
+        seen = self.seen(gamma)
+        return self._horizon.change(self.recursion.outflow[self.recursion.layer <= seen], seen)
+
+    def beyond(self, layer: int, gamma: np.ndarray) -> np.ndarray:
+        """Return a generous estimate of the weight of the layers from ``layer`` on."""
+        top = float(gamma.max()) or 1.0
+        seen = max(self.seen(top), 2)
+        tails = (self.recursion.layer[:, None] >= [seen // 2, seen]).astype(float)
+        value, error = self.total(self.tame_terms(tails, top), top, self.G, gamma, 0)
+        near, far = np.maximum(value - error, 1e-300)[:, 0], (abs(value) + error)[:, 1]
+        decay = np.minimum(far / np.maximum(near, far), 1) ** (1 / (seen - seen // 2))
+        with np.errstate(divide="ignore"):  # a tail that does not decay gives infinity
+            return np.minimum(4 * far * decay ** (layer - seen) / (1 - decay), 1e100)

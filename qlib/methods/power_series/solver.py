@@ -1,0 +1,115 @@
+"""The power-series algorithm for any model that states its transitions."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qlib import validate
+from qlib.methods.power_series.details import PowerSeriesDetails, converge
+from qlib.methods.power_series.law import SeriesLaw
+from qlib.methods.power_series.series import FEWEST_TERMS, Series
+from qlib.methods.power_series.states import Layers
+from qlib.methods.power_series.symmetry import canonical_form
+from qlib.models.base import Model, State
+from qlib.models.markov import MarkovModel
+from qlib.registry import method
+from qlib.solution import Result
+
+
+def _few_queues(model: Model) -> str | None:
+    few = model.queues < 4 or not getattr(model, "symmetric", False)
+    return model.markov_obstacle() or ("truncation comes first" if few else None)
+
+
+@method(
+    "power_series",
+    Model,
+    rank=75,
+    obstacle=lambda model: model.markov_obstacle(),
+    scope="any Markov chain (times of phase type)",
+)
+@method(
+    "power_series",
+    Model,
+    rank=69,
+    obstacle=_few_queues,
+    scope="four or more symmetric queues, ahead of truncation",
+)
+def power_series(
+    model: Model,
+    *,
+    tol: float = 1e-7,
+    G: float | None = None,
+    terms: int | None = None,
+    level: Callable[[State], float] | None = None,
+    max_terms: int = 300,
+    max_states: int = 200_000,
+) -> Result:
+    """Expand the steady state in powers of the load, and sum the series.
+
+    The rates of all moves that add jobs are multiplied by a factor ``gamma``. For Poisson arrivals
+    that is the load; for any other chain it is a homotopy from an empty system to the model. The
+    coefficients follow one from another. They are summed after a conformal map, with the pole at
+    load 1 taken out, by the epsilon algorithm.
+
+    Parameters
+    ----------
+    model
+        Any model that is a Markov chain.
+    tol
+        Error allowed, relative to each mean. Other quantities aim at it too (probabilities in
+        absolute terms), and warn if they miss it more than a hundredfold.
+    G
+        The series is in ``theta = (1 + G) rho / (1 + G rho)``. By default ``G`` is about the
+        least for which its terms do not grow.
+    terms
+        The highest power. By default it is raised until ``tol`` is met.
+    level
+        A function of the state; the moves that raise it get the factor. By default the number of
+        jobs. Finitely many states must be within reach of each number of such moves.
+    max_terms, max_states
+        Where to stop raising ``terms``.
+
+    Returns
+    -------
+    Result
+        With `PowerSeriesDetails`, which gives the means at other loads and the stability
+        boundary. The error is an estimate, not a bound; it is infinite if no digit is known.
+
+    References
+    ----------
+    Blanc (1987); Adan, Boxma and Resing (2001), section 2.3.
+
+    Examples
+    --------
+    >>> import qlib
+    >>> solution = qlib.ShortestQueue(arrival_rate=1, service_rates=[1, 1]).solve("power_series")
+    >>> means, errors = solution.details.curve([0.5, 0.9])
+    >>> means.sum(axis=1).round(3)
+    array([1.426, 9.855])
+    """
+    if level is not None and not callable(level):
+        raise TypeError(f"level must be a function of a state, not {level!r}")
+
+    def height(state: State) -> float:
+        if level is None:
+            return sum(model.counts(state))
+        return validate.number(f"level({state})", level(state), -np.inf)
+
+    G = None if G is None else validate.number("G", G)
+    terms = None if terms is None else validate.integer("terms", terms, FEWEST_TERMS)
+    max_terms = validate.integer("max_terms", max_terms, FEWEST_TERMS)
+    max_states = validate.integer("max_states", max_states, 1)
+    layers = Layers(model, height, None if level else canonical_form(model))
+    series = Series(layers, G, terms, max_terms, max_states)
+    trusted = not (isinstance(model, MarkovModel) or np.isnan(model.load))
+    (mean,), (error,) = converge(series, tol, np.ones(1), trusted)
+    details = PowerSeriesDetails(series, tol)
+    option = "terms" if terms else "max_terms" if details.terms == max_terms else "max_states"
+    advice = (
+        f"It used {details.terms} terms and {details.states:,} states, with G = {details.G:.3g}: "
+        f"raise {option}" + ("" if G is None else " or leave G to the method") + "."
+    )
+    if details.G > 10:
+        advice += " Rates far apart need a large G, which slows the series: try truncation."
+    return Result(SeriesLaw(series, mean, tol), error, details, advice=advice)
