@@ -1,0 +1,290 @@
+"""The balance equations of the steady state, as formulas in generating functions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qlib import validate
+from qlib.balance.routing import as_routing, throughputs
+from qlib.numerics.contour import quotient
+from qlib.numerics.removable import one_sided_quotient
+
+Pgf = Callable[..., Any]
+Terms = Callable[[Sequence[np.ndarray]], list[np.ndarray]]
+
+
+def _functions(name: str, values: Any, rates: Sequence[float] | np.ndarray) -> tuple[Pgf, ...]:
+    """Return a function for each queue; one whose rate is 0 is never called and may be None."""
+    functions = validate.items(name, values, len(rates))
+    for i, (function, rate) in enumerate(zip(functions, rates, strict=True)):
+        if rate and not callable(function):
+            raise TypeError(f"{name}[{i}] must be a function of the queues, not {function!r}")
+    return functions
+
+
+def _points(z: Sequence[ArrayLike], queues: int) -> list[np.ndarray]:
+    if len(z) != queues:
+        raise TypeError(f"give one argument for each of the {queues} queues, not {len(z)}")
+    points = [np.asarray(x) for x in z]
+    if not all(x.dtype.kind in "iufc" and np.isfinite(x).all() for x in points):
+        raise TypeError(f"z must hold finite numbers or arrays of them, not {z!r}")
+    return [x.astype(complex) for x in points]
+
+
+def _weighted(weight: np.ndarray, pgf: Pgf, z: Sequence[np.ndarray]) -> np.ndarray:
+    return weight * pgf(*z) if np.any(weight) else weight
+
+
+def _ratio(top: Terms, bottom: Terms, queues: int, radii: ArrayLike | None) -> Pgf:
+    """Return the generating function ``sum(top(z)) / sum(bottom(z))``, also where that is 0/0."""
+    if radii is not None:
+        finite = np.minimum(np.asarray(radii, dtype=float), 1e300)
+        reach = validate.numbers("radii", finite, queues, low=1)
+
+    def parts(*z: np.ndarray) -> tuple[np.ndarray, ...]:
+        zero = np.zeros(np.broadcast_shapes(*(x.shape for x in z)))
+        above, below = top(z), bottom(z)
+        # With every z[i] = 1 the answer is known.
+        one = sum(abs(1 - x) for x in z) == 0
+        sums = (above, map(abs, above), below, map(abs, below))
+        return tuple(np.where(one, 1, sum(terms, zero)) for terms in sums)
+
+    def pgf(*given: ArrayLike) -> np.ndarray:
+        z = _points(given, queues)
+        if radii is None:
+            value = one_sided_quotient(parts, z, [-x for x in z])
+        else:
+            room = [np.minimum(r - abs(x), 1 + abs(x)) for r, x in zip(reach, z, strict=True)]
+            value = quotient(parts, z, room)
+        return (value if any(map(np.iscomplexobj, given)) else value.real)[()]
+
+    return pgf
+
+
+def _outflow(departure_rates: ArrayLike, departures: Any, routing: Any, routed: Any) -> Terms:
+    """Return the terms of (30) for departures, less those for the arrivals that they cause."""
+    rates = validate.numbers("departure_rates", departure_rates)
+    left = _functions("departures", departures, rates)
+    if routed is not None and routing is not None:
+        raise TypeError("give either routing or routed, and not both")
+    matrix = as_routing(routing, len(rates))
+    moves = [
+        (rates[i], j, pgf)
+        for i, row in enumerate(
+            () if routed is None else validate.items("routed", routed, len(rates))
+        )
+        for j, pgf in enumerate(validate.items(f"routed[{i}]", row, len(rates)))
+        if pgf is not None
+    ]
+    if not all(callable(pgf) for *_, pgf in moves):
+        raise TypeError("routed must hold functions of the queues, or None for an unused route")
+
+    def terms(z: Sequence[np.ndarray]) -> list[np.ndarray]:
+        found = [-_weighted(rate * (1 - z[j]), pgf, z) for rate, j, pgf in moves]
+        for i, row in enumerate(matrix):
+            onward = sum(row[j] * (1 - z[j]) for j in np.flatnonzero(row).tolist())
+            found.append(_weighted(rates[i] * (1 - z[i] - onward), left[i], z))
+        return found
+
+    return terms
+
+
+def arbitrary_time(
+    arrival_rates: ArrayLike,
+    departures: Sequence[Pgf | None],
+    *,
+    routing: ArrayLike | None = None,
+    radii: ArrayLike | None = None,
+) -> Pgf:
+    """Return the generating function at an arbitrary time: (8), or (44) with routing.
+
+    Arrivals are Poisson, and jobs arrive and leave one at a time. The servers, the service times
+    and the order of service do not matter.
+
+    Parameters
+    ----------
+    arrival_rates
+        The rate of arrivals from outside at each queue.
+    departures
+        For each queue, the joint generating function just after a departure from it. ``None``
+        will do for a queue that no job joins.
+    routing
+        ``routing[i][j]`` is the probability that a job goes from queue ``i`` to queue ``j``.
+    radii
+        If ``departures`` converge for ``abs(z[i]) < radii[i]``, points at which the formula
+        reads 0/0 are found by a Cauchy integral. Otherwise they are extrapolated from nearer the
+        origin, to about ten digits.
+
+    Examples
+    --------
+    >>> pgf = arbitrary_time([0.5], [lambda z: 0.5 / (1 - 0.5 * z)])
+    >>> print(f"{pgf(0.5):.4f}")
+    0.6667
+    """
+    rates = validate.numbers("arrival_rates", arrival_rates)
+    if not any(rates):
+        raise ValueError("arrival_rates must have an entry above 0")
+    top = _outflow(throughputs(rates, routing), departures, routing, None)
+    return _ratio(
+        top, lambda z: [r * (1 - x) for r, x in zip(rates, z, strict=True)], len(rates), radii
+    )
+
+
+def _complement(batch: Pgf, rate: float) -> Terms:
+    if not callable(batch):
+        raise TypeError(f"batch must be the generating function of a batch, not {batch!r}")
+    return lambda z: [np.asarray(rate), -rate * batch(*z)]
+
+
+def arbitrary_time_batches(
+    batch: Pgf,
+    mean_sizes: ArrayLike,
+    departures: Sequence[Pgf | None],
+    *,
+    service_sizes: ArrayLike | None = None,
+    radii: ArrayLike | None = None,
+) -> Pgf:
+    """Return the generating function at an arbitrary time, for Poisson batches: Theorems 2 and 3.
+
+    Parameters
+    ----------
+    batch
+        The joint generating function of the numbers that one batch brings to the queues.
+    mean_sizes
+        The means of those numbers.
+    departures, radii
+        As for `arbitrary_time`.
+    service_sizes
+        The fixed number of jobs that leave each queue together; by default 1.
+    """
+    means = validate.numbers("mean_sizes", mean_sizes)
+    left = _functions("departures", departures, means)
+    given = [1] * len(means) if service_sizes is None else service_sizes
+    entries = enumerate(validate.items("service_sizes", given, len(means)))
+    sizes = [validate.integer(f"service_sizes[{i}]", k, 1) for i, k in entries]
+
+    def top(z: Sequence[np.ndarray]) -> list[np.ndarray]:
+        queues = zip(means, sizes, z, left, strict=True)
+        return [_weighted(mean * (1 - x**k) / k, pgf, z) for mean, k, x, pgf in queues]
+
+    return _ratio(top, _complement(batch, 1.0), len(means), radii)
+
+
+def before_arrivals(
+    arrival_rate: float,
+    batch: Pgf,
+    departure_rates: ArrayLike,
+    departures: Sequence[Pgf | None],
+    *,
+    routing: ArrayLike | None = None,
+    routed: Sequence[Sequence[Pgf | None]] | None = None,
+    radii: ArrayLike | None = None,
+) -> Pgf:
+    """Return the generating function just before an arrival from outside: Corollary 2.
+
+    Arrivals need not be Poisson, but a batch must be independent of the state that it finds.
+
+    Parameters
+    ----------
+    arrival_rate, batch
+        The rate of the batches, and the joint generating function of one.
+    departure_rates
+        The rate of departures from each queue, which are single.
+    departures, routing, radii
+        As for `arbitrary_time`.
+    routed
+        In place of ``routing``, if that depends on the state: ``routed[i][j]`` is the
+        generating function after a departure from queue ``i``, on the event that the job goes
+        to queue ``j``, or ``None`` if no job does.
+    """
+    bottom = _complement(batch, validate.number("arrival_rate", arrival_rate, positive=True))
+    top = _outflow(departure_rates, departures, routing, routed)
+    return _ratio(top, bottom, len(departures), radii)
+
+
+def stream_balance(
+    z: Sequence[ArrayLike],
+    arrival_rates: ArrayLike,
+    arrivals: Sequence[Pgf | None],
+    departure_rates: ArrayLike,
+    departures: Sequence[Pgf | None],
+    *,
+    batches: Sequence[Pgf | None] | None = None,
+    routing: ArrayLike | None = None,
+    routed: Sequence[Sequence[Pgf | None]] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return two sides that are equal by Corollary 3 (``routed``) or Corollary 4 (``routing``).
+
+    Parameters
+    ----------
+    z
+        A number or an array for each queue.
+    arrival_rates, arrivals
+        For each queue, the rate of its own batches from outside, and the joint generating
+        function just before one.
+    departure_rates, departures, routing, routed
+        As for `before_arrivals`.
+    batches
+        For each queue, the generating function of a batch, in one variable; by default one job.
+
+    Returns
+    -------
+    tuple of numpy.ndarray
+        The sum in (32) or (33) for arrivals from outside, and that for departures less that
+        for routed jobs.
+    """
+    rates = validate.numbers("arrival_rates", arrival_rates)
+    found, at = _functions("arrivals", arrivals, rates), _points(validate.items("z", z), len(rates))
+    sizes = _functions("batches", [np.positive] * len(rates) if batches is None else batches, rates)
+    leaving = validate.numbers("departure_rates", departure_rates, len(rates))
+    streams = zip(rates, sizes, found, at, strict=True)
+    left = np.asarray(
+        sum(rate * (1 - size(x)) * pgf(*at) for rate, size, pgf, x in streams if rate)
+    )
+    right = np.asarray(sum(_outflow(leaving, departures, routing, routed)(at)))
+    return (
+        (left[()], right[()]) if any(map(np.iscomplexobj, z)) else (left.real[()], right.real[()])
+    )
+
+
+def state_balance(
+    state: Sequence[int],
+    arrival_rates: ArrayLike,
+    arrivals: Sequence[Pgf | None],
+    departures: Sequence[Pgf | None],
+    *,
+    routing: ArrayLike | None = None,
+) -> tuple[float, float]:
+    """Return the rates out of and into one state, which are equal by (11), or (42) with routing.
+
+    Parameters
+    ----------
+    state
+        The queue lengths.
+    arrival_rates, routing
+        As for `arbitrary_time`.
+    arrivals, departures
+        For each queue, the joint *probability* function just before an arrival there from
+        outside, and just after a departure from it.
+    """
+    rates = validate.numbers("arrival_rates", arrival_rates)
+    flows, matrix = throughputs(rates, routing), as_routing(routing, len(rates))
+    found, left = (
+        _functions("arrivals", arrivals, rates),
+        _functions("departures", departures, flows),
+    )
+    entries = enumerate(validate.items("state", state, len(rates)))
+    x = [validate.integer(f"state[{i}]", n) for i, n in entries]
+
+    def rate(weight: float, pmf: Pgf, fewer: int | None = None) -> float:
+        at = [n - (j == fewer) for j, n in enumerate(x)]
+        return float(weight * pmf(*at)) if weight and min(at) >= 0 else 0.0
+
+    out = into = 0.0
+    for i, row in enumerate(matrix):
+        out += rate(rates[i], found[i]) + rate(flows[i], left[i], i)
+        into += rate(rates[i], found[i], i) + rate(flows[i] * (1 - row.sum()), left[i])
+        into += sum(rate(flows[i] * p, left[i], k) for k, p in enumerate(row))
+    return out, into

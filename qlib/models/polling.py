@@ -1,0 +1,255 @@
+"""One server that visits several queues in turn."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from qlib import balance, validate
+from qlib.distributions import Deterministic, Distribution, Exponential, as_distributions
+from qlib.models.base import State
+from qlib.models.clocks import Clock, ClockedModel
+from qlib.models.disciplines import NAMED, BranchingRule, Discipline, Replacement, as_discipline
+from qlib.solution import Solution
+
+__all__ = ["Polling"]
+
+Outcomes = list[tuple[State, float]]
+_UNIT = Exponential(rate=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Polling(ClockedModel):
+    """Queues with Poisson arrivals, which one server visits in the order 0, 1, 2, ..., 0, ...
+
+    Parameters
+    ----------
+    arrival_rates
+        The rate of arrivals from outside at each queue.
+    service_times
+        A distribution for each queue, or one for all.
+    switchover_times
+        Likewise; entry ``i`` is the move that follows the visit to queue ``i``. The server keeps
+        moving through an empty system. By default moves take no time, and it waits.
+    disciplines
+        For each queue, or one for all: ``"exhaustive"`` (serve until the queue is empty),
+        ``"gated"`` (serve the jobs found there), a whole number ``k`` (serve until the queue is
+        empty or ``k`` jobs are done), or a `BranchingRule` such as `Binomial`.
+    routing
+        ``routing[i][j]`` is the probability that a job served at queue ``i`` joins queue ``j``;
+        otherwise it leaves. Waiting and sojourn times are then those of one stay at a queue.
+
+    Notes
+    -----
+    A state is the queue lengths, the server's position and a tuple. The tuple is empty while
+    the server moves on from that position, or waits. On a visit it holds the services still
+    allowed by a limit, or the number of chosen jobs of each generation.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), section 3.2; Boon, Boxma, Kella and Miyazawa (2017), section 2
+    and case 5 of section 5.
+    """
+
+    arrival_rates: tuple[float, ...]
+    service_times: tuple[Distribution, ...]
+    switchover_times: tuple[Distribution, ...] = None  # type: ignore[assignment]
+    disciplines: tuple[Discipline, ...] = "exhaustive"  # type: ignore[assignment]
+    routing: tuple[tuple[float, ...], ...] | None = None
+
+    relations = dict.fromkeys(["mean_sojourn_time", "mean_waiting_time", "mean_workload"], "mean")
+
+    def __post_init__(self) -> None:
+        rates = validate.numbers("arrival_rates", self.arrival_rates)
+        n, given = len(rates), self.disciplines
+        moves = Deterministic(0) if self.switchover_times is None else self.switchover_times
+        if isinstance(given, str) or not np.iterable(given):
+            disciplines = (as_discipline("disciplines", given),) * n
+        else:
+            entries = enumerate(validate.items("disciplines", given, n))
+            disciplines = tuple(as_discipline(f"disciplines[{i}]", d) for i, d in entries)
+        routing = balance.as_routing(self.routing, n)
+        self._set(
+            arrival_rates=rates,
+            service_times=as_distributions("service_times", self.service_times, n),
+            switchover_times=as_distributions("switchover_times", moves, n, allow_zero=True),
+            disciplines=disciplines,
+            routing=tuple(map(tuple, routing.tolist())) if routing.any() else None,
+            _throughputs=tuple(balance.throughputs(rates, self.routing).tolist()),
+        )
+
+    @property
+    def queues(self) -> int:
+        """The number of queues."""
+        return len(self.arrival_rates)
+
+    @property
+    def stream_rates(self) -> tuple[float, ...]:
+        """The rate at which jobs join each queue, from outside and by routing."""
+        return vars(self)["_throughputs"]
+
+    @cached_property
+    def loads(self) -> tuple[float, ...]:
+        """The fraction of time that the server spends at each queue."""
+        pairs = zip(self.stream_rates, self.service_times, strict=True)
+        return tuple(rate * time.mean() for rate, time in pairs)
+
+    @property
+    def load(self) -> float:
+        """The fraction of time that the server serves. With a limit, below 1 is not enough."""
+        return math.fsum(self.loads)
+
+    @cached_property
+    def _walks(self) -> tuple[float, ...]:
+        return tuple(time.mean() for time in self.switchover_times)
+
+    @property
+    def mean_switchover_time(self) -> float:
+        """The mean time spent moving in one cycle."""
+        return math.fsum(self._walks)
+
+    @property
+    def mean_cycle_time(self) -> float:
+        """The mean time between two visits to a queue, if the model is stable."""
+        return self.mean_switchover_time / (1 - self.load) if self.load < 1 else math.inf
+
+    @cached_property
+    def rules(self) -> tuple[int | BranchingRule | Replacement, ...]:
+        """The disciplines, with each name replaced by its `BranchingRule`."""
+        return tuple(NAMED[d] if isinstance(d, str) else d for d in self.disciplines)
+
+    @cached_property
+    def limits(self) -> tuple[float, ...]:
+        """The most services on one visit to each queue; infinite for a branching rule."""
+        return tuple(rule if isinstance(rule, int) else math.inf for rule in self.rules)
+
+    @property
+    def utilisation(self) -> float:
+        """The largest ``load + rate * mean_switchover_time / limit``; stable means below 1.
+
+        It is proportional to the arrival rates, and equals `load` if there is no limit.
+        """
+        busiest = max(np.divide(self.stream_rates, self.limits))
+        return self.load + self.mean_switchover_time * float(busiest)
+
+    def instability(self) -> str | None:
+        """Return the stability condition that fails, with its value, or ``None``."""
+        if self.load >= 1 or self.utilisation < 1:
+            return super().instability()
+        i = int(np.argmax(np.divide(self.stream_rates, self.limits)))
+        return (
+            f"fewer jobs than its limit of {self.limits[i]} must join queue {i} in a mean cycle, "
+            "so load + rate * (mean switchover time of a cycle) / limit must be below 1, and it "
+            f"is {self.utilisation:.12g}"
+        )
+
+    @cached_property
+    def times(self) -> tuple[Distribution, ...]:
+        """A unit exponential time for arrivals, the services, and the moves that take time."""
+        moves = (time for time in self.switchover_times if time.mean())
+        return (_UNIT, *self.service_times, *moves)
+
+    @property
+    def empty(self) -> State:
+        """No jobs, and the server on its first move that takes time."""
+        return (*super().empty, next((i for i, walk in enumerate(self._walks) if walk), 0), ())
+
+    def clocks(self, state: State) -> Iterator[Clock]:
+        """Yield the next arrival at each queue, and the service or move under way."""
+        counts, (at, todo) = state[:-2], state[-2:]
+        for j, rate in enumerate(self.arrival_rates):
+            if rate:
+                more = _add(counts, j, 1)
+                if todo or self._walks[at]:
+                    joined = [((*more, at, left), p) for left, p in self._join(at, todo, j)]
+                else:
+                    joined = self._leave(more, at)
+                yield Clock(("arrival", j), _UNIT, joined, speed=rate)
+        if todo:
+            yield Clock(("service", at), self.service_times[at], self._finish(counts, at, todo))
+        elif self._walks[at]:
+            yield Clock(("move", at), self.switchover_times[at], self._poll(counts, at + 1))
+
+    def _join(self, at: int, todo: State, j: int) -> Outcomes:
+        """Return what the server has to do after a job joins queue ``j``."""
+        rule = self.rules[at]
+        if j != at or not todo or not isinstance(rule, BranchingRule):
+            return [(todo, 1.0)]
+        generation = min(_first(todo) + 1, len(todo) - 1)
+        p = rule.chances[generation]
+        return [way for way in [(_add(todo, generation, 1), p), (todo, 1 - p)] if way[1]]
+
+    def _finish(self, counts: State, at: int, todo: State) -> Outcomes:
+        """Return the states that can follow a service."""
+        fewer, row = _add(counts, at, -1), self.routing[at] if self.routing else ()
+        ways = [(fewer, todo, 1 - math.fsum(row))]
+        for j, p in enumerate(row):
+            ways += [(_add(fewer, j, 1), left, p * q) for left, q in self._join(at, todo, j)]
+        outcomes: Outcomes = []
+        for after, left, p in ways:
+            if p > 1e-15:
+                left = _add(left, _first(todo), -1)
+                stays = any(left) and after[at]
+                onward = [((*after, at, left), 1.0)] if stays else self._leave(after, at)
+                outcomes += [(state, p * q) for state, q in onward]
+        return outcomes
+
+    def _leave(self, counts: State, at: int) -> Outcomes:
+        """Return the states that can follow the end of a visit."""
+        return [((*counts, at, ()), 1.0)] if self._walks[at] else self._poll(counts, at + 1)
+
+    def _poll(self, counts: State, first: int) -> Outcomes:
+        """Go on from queue ``first`` until a service or a move that takes time begins."""
+        outcomes: Outcomes = []
+        passed = 1.0
+        for at in (k % self.queues for k in range(first, first + self.queues)):
+            *visits, (_, none) = self._choose(at, counts[at])
+            outcomes += [((*counts, at, todo), passed * p) for todo, p in visits]
+            passed *= none
+            if not passed:
+                return outcomes
+            if self._walks[at]:
+                return [*outcomes, ((*counts, at, ()), passed)]
+        # A whole round took no time. It is repeated until a job is chosen, if there is any.
+        total = math.fsum(p for _, p in outcomes)
+        return [(state, p / total) for state, p in outcomes] or [(self.empty, 1.0)]
+
+    def _choose(self, at: int, found: int) -> Outcomes:
+        """Return what the server may take on when it finds some jobs; nothing comes last."""
+        rule = self.rules[at]
+        if not found:
+            return [((), 1.0)]
+        if not isinstance(rule, BranchingRule):
+            return [((rule,), 1.0), ((), 0.0)]
+        p, later = rule.chances[0], (0,) * (len(rule.chances) - 1)
+        if p == 1:
+            return [((found, *later), 1.0), ((), 0.0)]
+        k = np.arange(found + 1)
+        ways = -np.log(found + 1) - special.betaln(k + 1, found - k + 1)
+        none, *odds = np.exp(ways + k * np.log(p) + (found - k) * np.log1p(-p)).tolist()
+        return [*(((m, *later), q) for m, q in enumerate(odds, 1) if q), ((), none)]
+
+    def _mean_waiting_time(self, solution: Solution) -> np.ndarray:
+        """Apply Little's law, which says nothing (NaN) about a queue that no job joins."""
+        return super()._mean_sojourn_time(solution) - [t.mean() for t in self.service_times]
+
+    def _mean_sojourn_time(self, solution: Solution) -> np.ndarray:
+        return solution.mean_waiting_time() + [time.mean() for time in self.service_times]
+
+    def _mean_workload(self, solution: Solution) -> np.ndarray:
+        """Count a whole service at its queue for a waiting job, and the rest of one under way."""
+        rates = np.array(self.stream_rates)
+        waiting = np.where(rates > 0, solution.mean_waiting_time(), 0) * self.loads
+        return waiting + rates * [time.moment(2) / 2 for time in self.service_times]
+
+
+def _add(counts: State, i: int, change: int) -> State:
+    return (*counts[:i], counts[i] + change, *counts[i + 1 :])
+
+
+def _first(todo: State) -> int:
+    """Return the generation in service, which is the earliest with a chosen job."""
+    return next(generation for generation, jobs in enumerate(todo) if jobs)
