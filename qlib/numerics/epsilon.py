@@ -51,4 +51,4 @@ def limit(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     central = abs(last[:, None] - last).sum(axis=0).argmin(axis=0)
     value = np.take_along_axis(last, central[None], axis=0)[0]
     moved = abs(estimates[-max(6, len(terms) // 3) :] - value)
-    return value, 4 * np.quantile(moved, 0.85, axis=0) + 8 * EPS * abs(value)
+    return value, 6 * np.quantile(moved, 0.85, axis=0) + 8 * EPS * abs(value)

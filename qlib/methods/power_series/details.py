@@ -19,13 +19,14 @@ def means(series: Series, gamma: ArrayLike = (1.0,)) -> tuple[np.ndarray, np.nda
     return value.repeat(queues := series.layers.model.queues, 1), error.repeat(queues, 1)
 
 
-def first_pole(series: Series) -> tuple[float, float]:
+def first_pole(series: Series, top: float) -> tuple[float, float]:
     """Return the least ``gamma`` at which the mean total passes through infinity, and its error.
 
     There ``1 / (1 + total)`` changes sign. The result is NaN if the sums give out before that.
+    The conformal map is chosen to suit ``gamma = top``.
     """
-    load, totals = series.load, series.recursion.counts.sum(axis=1, keepdims=True)
-    top, chosen = 1 / load, series.G
+    totals, chosen = series.recursion.counts.sum(axis=1, keepdims=True), series.G
+    series.G = 0.0 if series.automatic else chosen
     terms, G = series.tame_terms(totals, top), series.G
     series.G = chosen
 
@@ -44,7 +45,7 @@ def first_pole(series: Series) -> tuple[float, float]:
         found, grid = grid[k] + value[k] / slope, np.linspace(grid[k - 1], grid[k], 40)
     # The spread of the sums measures the spread of their poles only from a little way off.
     value, error = slack(found * np.array([0.9, 0.99, 1.01]))
-    return float(found), float(4 * error.max() / abs(value[1] - value[2]) * 0.02 + 1e-8) * found
+    return float(found), float((0.08 * error.max() / abs(value[1] - value[2]) + 1e-8) * found)
 
 
 class PowerSeriesDetails:
@@ -90,14 +91,22 @@ class PowerSeriesDetails:
     def boundary(self) -> tuple[float, float]:
         """Estimate from the coefficients where the steady state ceases to exist.
 
+        Terms are added until it has three digits, or there are about a hundred.
+
         Returns
         -------
         load, error : float
             On the scale of `curve`. Both are NaN if the coefficients show no such point.
         """
         self._require_family()
-        gamma, error = first_pole(self._series)
-        return gamma * self._series.load, error * self._series.load
+        series, gamma, error = self._series, math.nan, math.nan
+        while True:
+            for _ in range(2):  # the second pass fits the conformal map to the first estimate
+                found = first_pole(series, gamma if gamma > 0 else 1 / series.load)
+                if math.isnan(gamma) or found[1] < error:
+                    gamma, error = found
+            if error <= 1e-3 * gamma or series.recursion.order >= 100 or not series.extend():
+                return gamma * series.load, error * series.load
 
     def curve(self, loads: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the means at other loads, for about the cost of one solve at the highest.
@@ -140,7 +149,7 @@ def converge(
         value, error = means(series, gamma)
         error[(value < -error).any(axis=1)] = math.inf
         if not trusted:
-            pole, spread = first_pole(series)
+            pole, spread = first_pole(series, gamma.max() or 1.0)
             if pole + spread < gamma.max() and series.change(gamma.max()) is None:
                 raise UnstableError(
                     "there is no steady state: the mean grows without bound once the rates of the "

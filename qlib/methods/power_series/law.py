@@ -82,7 +82,7 @@ class SeriesLaw(Law):
             if met.any():
                 (value[met],), (error[met],) = series.expect(lambda c: indicators(c)[:, met])
             if (missing := possible & ~met).any():
-                error[missing] = min(series.beyond(series.recursion.order, np.ones(1))[0], 1)
+                error[missing] = min(series.beyond(series.recursion.order, np.ones(1)).item(), 1)
             return _rounded(value, error) / copies, np.max(error / copies)
 
         return self._refined("pmf()", attempt)[back.ravel()]
@@ -132,6 +132,9 @@ class SeriesLaw(Law):
             return sparse.csr_array((np.full(len(at[0]), 1 / len(queues)), at), (len(n), reach))
 
         (head,), (head_error,) = series.expect(indicators)
+        missing = head_error.sum() + series.beyond(series.recursion.order, np.ones(1)).item()
+        if missing < 1e-13:  # light traffic, where the transform would bury the tail in noise
+            return _rounded(head, head_error), missing
         ((square,),), _ = series.expect(lambda n: (n[:, queues] ** 2).mean(1, keepdims=True), 2)
         if not (size := 2 * reach + 16 * abs(square / mean)) <= _LONGEST_TABLE:
             raise NotGiven(f"the queue's distribution spreads over {_LONGEST_TABLE:,} lengths")
@@ -140,12 +143,12 @@ class SeriesLaw(Law):
         table, error = fft.irfft(circle, size), np.full(size, noise.mean())
         better = np.flatnonzero((head_error < error[0]) & (head != 0))
         table[better], error[better] = head[better], head_error[better]
-        # The table ends where noise takes over. Its sum and its mean show what that loses.
+        # The table ends where noise takes over. Its moments show what that loses.
         passed = np.arange(size) >= np.flatnonzero(table > error).max(initial=0)
         end = np.flatnonzero(passed & (table <= error * 1e-3)).min(initial=size) or 1
         table = _rounded(table, error)[:end]
-        lost = max(abs(table.sum() - 1), abs(table @ np.arange(end) / mean - 1))
-        return table, max(error.max(), lost / 10)
+        moments = table @ np.arange(end)[:, None] ** np.arange(3) / [1, mean, square]
+        return table / moments[0], max(error.max(), abs(moments - 1).max())
 
 
 def _rounded(value: np.ndarray, error: np.ndarray) -> np.ndarray:

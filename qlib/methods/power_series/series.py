@@ -33,6 +33,8 @@ class Series:
         For the layers explored so far.
     G : float
         The value used last.
+    automatic : bool
+        Whether ``G`` is raised as needed.
     load : float
         The value of ``rho`` at ``gamma = 1``.
     pole : bool
@@ -43,7 +45,7 @@ class Series:
         self, layers: Layers, G: float | None, terms: int | None, max_terms: int, max_states: int
     ) -> None:
         self.layers, self._max_terms, self._max_states = layers, terms or max_terms, max_states
-        self.G, self._automatic = G or 0.0, G is None
+        self.G, self.automatic = G or 0.0, G is None
         self.pole = 0 < layers.model.load < 1
         self.load = layers.model.load if self.pole else 1.0
         self._budget = min(4000, max_states)
@@ -89,7 +91,7 @@ class Series:
 
         Growing terms drown the sum in rounding, and a larger ``G`` slows it down.
         """
-        if not self._automatic:
+        if not self.automatic:
             return self.terms(table, gamma, self.G)
         while len(terms := self.terms(table, gamma, self.G, _GROWTH)) <= self.recursion.order:
             self.G = max(1.25 * self.G, 0.25)
@@ -115,7 +117,7 @@ class Series:
         weights: Weights,
         poles: int = 0,
         gamma: Any = (1.0,),
-        mix: Callable[[np.ndarray], np.ndarray] = lambda columns: columns,
+        mix: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the means of some quantities and their errors, with a row for each ``gamma``.
 
@@ -132,16 +134,23 @@ class Series:
         """
         gamma, table = np.asarray(gamma), weights(self.recursion.counts)
         top = float(gamma.max()) or 1.0
-        terms = mix(self.tame_terms(table, top))
+        combine = mix or np.asarray
+        terms = combine(self.tame_terms(table, top))
         value, error = self.total(terms, top, self.G, gamma, poles)
         # Another G has the same limit and other rounding errors, which the first sum cannot see.
         other = 1.1 * self.G + 0.05
-        again, _ = self.total(mix(self.terms(table, top, other)), top, other, gamma, poles)
-        error = np.maximum(error, 2 * abs(again - value))
+        again, _ = self.total(combine(self.terms(table, top, other)), top, other, gamma, poles)
+        error = np.maximum(error, 4 * abs(again - value))
+        # A series that starts late is still growing from nothing, and only looks settled.
+        sizes = abs(table)
+        used = np.asarray(sizes.sum(axis=0) > 0)
+        first = self.recursion.layer[(sizes > 0).argmax(axis=0)]
+        if (late := used & (first > self.seen(top) // 2)).any() and mix is None:
+            error[:, late] += self.beyond(first[late], gamma)
         if (change := self.change(top)) is not None:
-            far = weights(np.array([change[1]]))
-            size = np.maximum(abs(far).sum(axis=0), np.minimum(abs(table).sum(axis=0), 1))
-            error = error + self.beyond(change[0], gamma)[:, None] * size.max() * (mix(size) != 0)
+            far = abs(weights(np.array([change[1]]))).sum(axis=0)
+            size = np.maximum(far, used)
+            error += self.beyond(change[0], gamma) * (size if mix is None else 1)
         lost = len(terms) <= self.recursion.order  # to overflow, under a G that was set too low
         return value, np.where(lost | ~np.isfinite(value + error), math.inf, error)
 
@@ -151,16 +160,20 @@ class Series:
 
     def change(self, gamma: float) -> tuple[int, tuple[int, ...]] | None:
         """Return `Horizon.change` for the layers that have been seen."""
-        seen = self.seen(gamma)
+        # A threshold at layer j echoes at the powers 2 j, 3 j, ..., and the sums must hear several.
+        seen = min(self.seen(gamma), self.recursion.order // 4)
         return self._horizon.change(self.recursion.outflow[self.recursion.layer <= seen], seen)
 
-    def beyond(self, layer: int, gamma: np.ndarray) -> np.ndarray:
-        """Return a generous estimate of the weight of the layers from ``layer`` on."""
+    def beyond(self, layer: Any, gamma: np.ndarray) -> np.ndarray:
+        """Return a generous estimate of the weight of the layers from ``layer`` on.
+
+        The result has a row for each ``gamma``, and a column for each ``layer``.
+        """
         top = float(gamma.max()) or 1.0
-        seen = max(self.seen(top), 2)
+        seen = max(self.seen(top) // 2, 2)
         tails = (self.recursion.layer[:, None] >= [seen // 2, seen]).astype(float)
         value, error = self.total(self.tame_terms(tails, top), top, self.G, gamma, 0)
-        near, far = np.maximum(value - error, 1e-300)[:, 0], (abs(value) + error)[:, 1]
+        near, far = np.maximum(value - error, 1e-300)[:, :1], (abs(value) + error)[:, 1:]
         decay = np.minimum(far / np.maximum(near, far), 1) ** (1 / (seen - seen // 2))
         with np.errstate(divide="ignore"):  # a tail that does not decay gives infinity
-            return np.minimum(4 * far * decay ** (layer - seen) / (1 - decay), 1e100)
+            return np.minimum(4 * far * decay ** np.maximum(layer - seen, 0) / (1 - decay), 1e100)

@@ -17,8 +17,7 @@ from qlib.solution import Result
 
 
 def _few_queues(model: Model) -> str | None:
-    few = model.queues < 4 or not getattr(model, "symmetric", False)
-    return model.markov_obstacle() or ("truncation comes first" if few else None)
+    return model.markov_obstacle() or ("truncation comes first" if model.queues < 4 else None)
 
 
 @method(
@@ -33,7 +32,7 @@ def _few_queues(model: Model) -> str | None:
     Model,
     rank=69,
     obstacle=_few_queues,
-    scope="four or more symmetric queues, ahead of truncation",
+    scope="four or more queues, ahead of truncation",
 )
 def power_series(
     model: Model,
