@@ -67,6 +67,12 @@ class ClockedModel(Model):
     def _forms(self) -> dict[Distribution, PhaseType]:
         return {time: form for time in self.times if (form := time.phase_type()) is not None}
 
+    @cached_property
+    def _exit_rates(self) -> dict[Distribution, float]:
+        """The rate of each time if all are exponential, and otherwise nothing."""
+        rates = {t: float(f.exits[0]) for t, f in self._forms.items() if len(f.initial) == 1}
+        return rates if len(rates) == len(self._forms) else {}
+
     def markov_obstacle(self) -> str | None:
         """Return the reason why the model is not a Markov chain, or ``None`` if it is one."""
         for time in self.times:
@@ -83,6 +89,11 @@ class ClockedModel(Model):
         """Return the states that can follow ``state``, each with its rate."""
         core, phases = state[:-1], dict(state[-1])
         for name, time, outcomes, speed, copies in self.clocks(core):
+            if self._exit_rates:  # no phases to follow
+                if rate := speed * copies * self._exit_rates[time]:
+                    for target, chance in outcomes:
+                        yield (*target, ()), rate * chance
+                continue
             form = self._forms[time]
             running = phases.get(name, (0,) * copies)
             for phase in sorted(set(running)):

@@ -1,6 +1,7 @@
 """What the coefficients tell besides the solution: other loads, and where stability ends."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -80,6 +81,28 @@ class PowerSeriesDetails:
         if self.symmetric:
             counts = np.broadcast_to(counts.mean(axis=1, keepdims=True), counts.shape)
         return series.terms(counts, 1 / series.load, G)[: self.terms + 1]
+
+    def expect(self, function: Callable[[tuple[int, ...]], float]) -> tuple[float, float]:
+        """Return the mean of a function of the queue lengths, and its error.
+
+        If `symmetric` is true, the function must not depend on the order of the lengths.
+        """
+        series = self._series
+
+        def column(counts: np.ndarray) -> np.ndarray:
+            return np.array([[float(function(tuple(n)))] for n in counts.tolist()])
+
+        if self.symmetric:
+            n = series.recursion.counts
+            if not all(np.allclose(column(n), column(m)) for m in (np.roll(n, 1, 1), n[:, ::-1])):
+                raise ValueError("function must treat the queues alike, as they are symmetric")
+        while True:
+            value, error = (part.item() for part in series.expect(column, poles=1))
+            if error <= self._tol * abs(value):
+                return value, error
+            if not series.extend():
+                warn_accuracy(f"power_series gives {value:.10g} with error {error:.1e}")
+                return value, error
 
     def _require_family(self) -> None:
         if self._series.recursion.drained:
