@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from qlib import validate
 from qlib.errors import MethodError, UnstableError, warn_accuracy
-from qlib.methods.power_series.series import Series
+from qlib.methods.power_series.series import LEAST_G, Series
 
 
 def means(series: Series, gamma: ArrayLike = (1.0,)) -> tuple[np.ndarray, np.ndarray]:
@@ -27,7 +27,7 @@ def first_pole(series: Series, top: float) -> tuple[float, float]:
     The conformal map is chosen to suit ``gamma = top``.
     """
     totals, chosen = series.recursion.counts.sum(axis=1, keepdims=True), series.G
-    series.G = 0.0 if series.automatic else chosen
+    series.G = LEAST_G if series.automatic else chosen
     terms, G = series.tame_terms(totals, top), series.G
     series.G = chosen
 

@@ -14,6 +14,7 @@ from qlib.numerics import EPS
 from qlib.numerics.epsilon import limit
 
 FEWEST_TERMS = 6
+LEAST_G = 0.23  # under a round G some coefficients vanish, which trips the epsilon algorithm
 _GROWTH = 100.0  # the largest term allowed, as the sum of its sizes over all states
 
 #: Maps rows of queue lengths to a matrix, dense or sparse, with a column for each quantity.
@@ -45,7 +46,7 @@ class Series:
         self, layers: Layers, G: float | None, terms: int | None, max_terms: int, max_states: int
     ) -> None:
         self.layers, self._max_terms, self._max_states = layers, terms or max_terms, max_states
-        self.G, self.automatic = G or 0.0, G is None
+        self.G, self.automatic = LEAST_G if G is None else G, G is None
         self.pole = 0 < layers.model.load < 1
         self.load = layers.model.load if self.pole else 1.0
         self._budget = min(4000, max_states)
@@ -94,7 +95,7 @@ class Series:
         if not self.automatic:
             return self.terms(table, gamma, self.G)
         while len(terms := self.terms(table, gamma, self.G, _GROWTH)) <= self.recursion.order:
-            self.G = max(1.25 * self.G, 0.25)
+            self.G *= 1.25
         return terms
 
     def total(
