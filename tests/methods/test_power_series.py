@@ -51,7 +51,7 @@ MODELS = {
     "switch": qlib.Switch(arrival_probs=[0.9, 0.7], routing=[[0.6, 0.4], [0.3, 0.7]]),
     "batch service": one_queue(lambda n: 1.2, batch=2),
     "impatience": one_queue(lambda n: 2, lambda n: 1 + n / 2),
-    "room for 50": one_queue(lambda n: 0.9 * (n < 50)),
+    "room for 10": one_queue(lambda n: 0.9 * (n < 10)),
 }
 
 
@@ -159,6 +159,16 @@ def test_the_boundary_of_limited_polling_lies_below_load_one():
         details.curve([0.8])
 
 
+@pytest.mark.parametrize("second", [1.01, 1.04, 1.1, 2])
+def test_the_boundary_is_the_first_of_two_poles(second):
+    def tandem(state):
+        m, n = state
+        return [((m + 1, n), 0.8), ((m - 1, n + 1), 1 * (m > 0)), ((m, n - 1), second * (n > 0))]
+
+    details = MarkovModel(start=(0, 0), transitions=tandem).solve("power_series").details
+    assert details.boundary()[0] == pytest.approx(1.25, rel=1e-4)
+
+
 def test_an_unstable_chain_is_recognised():
     with pytest.raises(qlib.UnstableError, match=r"0\.8 times"):
         one_queue(lambda n: 1.25).solve("power_series")
@@ -184,6 +194,7 @@ def test_a_level_of_ones_own():
 @pytest.mark.parametrize(
     ("model", "options"),
     [
+        (one_queue(lambda n: 0.9 * (n < 50)), {"terms": 100, "G": 0}),
         (one_queue(lambda n: 0.99 * (n < 500)), {}),
         (one_queue(lambda n: 2 * (n < 100)), {}),
         (qlib.MultiServer(arrival_rate=45, service_time=EXP, servers=50), {}),

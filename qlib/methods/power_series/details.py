@@ -37,13 +37,15 @@ def first_pole(series: Series, top: float) -> tuple[float, float]:
             return 1 / (1 + value), error / (1 + value) ** 2
 
     grid = top * np.geomspace(1e-4, 1e4, 300)
-    for _ in range(3):
+    for back, points in [(0.7, 300), (1, 40), (1, 40), (1, 0)]:
         value, error = slack(grid)
         k = int(np.argmax(~(value > 0)))
         if k == 0 or not (np.median(error[max(k - 2, 0) : k + 1]) < 0.1 and value[k - 1] < 0.5):
             return math.nan, math.nan
         slope = (value[k - 1] - value[k]) / (grid[k] - grid[k - 1])
-        found, grid = grid[k] + value[k] / slope, np.linspace(grid[k - 1], grid[k], 40)
+        found = grid[k] + value[k] / slope
+        # The second grid reaches back, in case the first stepped over an earlier pole.
+        grid = np.linspace(back * grid[k - 1], grid[k], points)
     # The spread of the sums measures the spread of their poles only from a little way off.
     value, error = slack(found * np.array([0.9, 0.99, 1.01]))
     return float(found), float((0.08 * error.max() / abs(value[1] - value[2]) + 1e-8) * found)
@@ -181,4 +183,5 @@ def converge(
             error[gamma >= pole] = math.inf
         if (error <= tol * abs(value)).all() or not series.extend():
             # With no digit to go by, the spread of the sums says nothing about the error either.
+            error[error.sum(axis=1) > abs(value).sum(axis=1) / 4] = math.inf
             return value, np.where(error > abs(value) / 2, math.inf, error)
