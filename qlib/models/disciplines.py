@@ -1,5 +1,7 @@
 """How many jobs the server of a polling system takes on one visit."""
 
+import inspect
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
@@ -59,8 +61,8 @@ class Binomial(BranchingRule):
         super().__init__((p, float(validate.flag("exhaustive", exhaustive))))
 
 
-#: ``rule(z, serve)`` is the generating function of what replaces one job; see `Polling`.
-Replacement = Callable[[Any, Callable[[Any], Any]], Any]
+#: ``rule(z, serve, busy)`` is the generating function of what replaces one job; see `Polling`.
+Replacement = Callable[[Any, Callable[[Any], Any], Any], Any]
 Discipline = str | int | BranchingRule | Replacement
 
 NAMED = {"exhaustive": BranchingRule((1,)), "gated": BranchingRule((1, 0))}
@@ -74,7 +76,67 @@ def as_discipline(name: str, value: Any) -> Discipline:
         return value
     if isinstance(value, Real):
         return validate.integer(name, value, 1)
+    if callable(value) and not isinstance(value, type):
+        return _checked(name, value)
     raise (ValueError if isinstance(value, str) else TypeError)(
         f"{name} must be 'exhaustive', 'gated', a whole number (the most services on one visit), "
-        f"Binomial(p), a BranchingRule or a function rule(z, serve), not {value!r}"
+        f"Binomial(p), a BranchingRule or a function rule(z, serve, busy), not {value!r}"
     )
+
+
+def _checked(name: str, rule: Replacement) -> Replacement:
+    """Try a function on made-up services, to see that it describes the fate of one job."""
+    try:
+        inspect.signature(rule).bind(1, 2, 3)
+    except TypeError:
+        raise TypeError(f"{name} must take three arguments: z, serve and busy") from None
+    for z in (0.0, 0.3, 0.9):
+        h = rule(z, lambda x: 0.2 + 0.5 * x * x, 0.25)
+        mirrored = rule(1 - z, lambda u: 0.8 - 0.5 * (1 - u) ** 2, 0.75)
+        idle = rule(z, lambda x: x, z)
+        if not (0 <= h <= 1 and math.isclose(h + mirrored, 1) and abs(idle - z) < 1e-14):
+            raise ValueError(
+                f"{name} must mix z, busy and calls of serve with probabilities that sum to 1, "
+                "as in 0.3 * z + 0.7 * serve(z)"
+            )
+    if not rule(0.0, lambda x: 1.0, 1.0) > 0:
+        raise ValueError(f"{name} must give a job some chance of being served")
+    return rule
+
+
+def replacement(
+    rule: BranchingRule | Replacement,
+    z: Any,
+    serve: Callable[[Any], Any],
+    settle: Callable[[float], Any],
+) -> Any:
+    """Return the generating function of what replaces one job on a visit.
+
+    Only weighted averages are taken, so ``z`` may as well be ``1 - z``, or a power series.
+
+    Parameters
+    ----------
+    rule
+        The discipline of the queue.
+    z
+        The variable of that queue.
+    serve
+        Maps the variable for newcomers to that queue to the generating function of a service.
+    settle
+        Maps ``p`` to the solution of ``x = (1 - p) z + p serve(x)``.
+    """
+    if not isinstance(rule, BranchingRule):
+        return rule(z, serve, settle(1.0))
+    *early, last = rule.chances
+    h = settle(last) if last else z
+    for p in reversed(early):
+        h = serve(h) if p == 1 else (1 - p) * z + p * serve(h)
+    return h
+
+
+def left_behind(rule: BranchingRule | Replacement, offspring: float) -> float:
+    """Return the mean number left in a queue for each job found there.
+
+    ``offspring`` is the mean number that one service adds to that queue.
+    """
+    return replacement(rule, 1.0, lambda x: offspring * x, lambda p: (1 - p) / (1 - p * offspring))

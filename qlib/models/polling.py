@@ -10,6 +10,7 @@ from scipy import special
 
 from qlib import balance, validate
 from qlib.distributions import Deterministic, Distribution, Exponential, as_distributions
+from qlib.errors import MethodError
 from qlib.models.base import State
 from qlib.models.clocks import Clock, ClockedModel
 from qlib.models.disciplines import NAMED, BranchingRule, Discipline, Replacement, as_discipline
@@ -38,6 +39,12 @@ class Polling(ClockedModel):
         For each queue, or one for all: ``"exhaustive"`` (serve until the queue is empty),
         ``"gated"`` (serve the jobs found there), a whole number ``k`` (serve until the queue is
         empty or ``k`` jobs are done), or a `BranchingRule` such as `Binomial`.
+
+        Any other branching rule is a function ``rule(z, serve, busy)`` that returns the
+        generating function of what replaces one job: ``z`` if it is left alone, ``busy`` if its
+        whole busy period is served, ``serve(x)`` if it is served and each newcomer to its queue
+        is replaced by ``x``, or a mixture such as ``0.5 * serve(z) + 0.5 * busy``. Only the
+        methods that work with transforms can solve such a model.
     routing
         ``routing[i][j]`` is the probability that a job served at queue ``i`` joins queue ``j``;
         otherwise it leaves. Waiting and sojourn times are then those of one stay at a queue.
@@ -71,7 +78,7 @@ class Polling(ClockedModel):
         else:
             entries = enumerate(validate.items("disciplines", given, n))
             disciplines = tuple(as_discipline(f"disciplines[{i}]", d) for i, d in entries)
-        routing = balance.as_routing(self.routing, n)
+        routing = np.zeros(0) if self.routing is None else balance.as_routing(self.routing, n)
         self._set(
             arrival_rates=rates,
             service_times=as_distributions("service_times", self.service_times, n),
@@ -157,8 +164,25 @@ class Polling(ClockedModel):
         """No jobs, and the server on its first move that takes time."""
         return (*super().empty, next((i for i, walk in enumerate(self._walks) if walk), 0), ())
 
+    @cached_property
+    def _no_dynamics(self) -> str | None:
+        if any(map(callable, self.rules)):
+            return "a discipline given as a function has a transform only; use a BranchingRule"
+        return None
+
+    def markov_obstacle(self) -> str | None:
+        """Return the reason why the model is not a Markov chain, or ``None`` if it is one."""
+        return self._no_dynamics or super().markov_obstacle()
+
+    @property
+    def methods(self) -> list[str]:
+        """The names of the methods that apply to these parameters, best first."""
+        return [name for name in super().methods if name != "simulation" or not self._no_dynamics]
+
     def clocks(self, state: State) -> Iterator[Clock]:
         """Yield the next arrival at each queue, and the service or move under way."""
+        if self._no_dynamics:
+            raise MethodError(f"this Polling cannot be simulated: {self._no_dynamics}")
         counts, (at, todo) = state[:-2], state[-2:]
         for j, rate in enumerate(self.arrival_rates):
             if rate:

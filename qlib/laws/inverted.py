@@ -1,0 +1,119 @@
+"""A law with known moments, and a generating function on the closed unit disk only."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qlib.laws.base import Law, NotGiven
+from qlib.laws.discrete import Discrete
+from qlib.numerics import EPS
+from qlib.numerics.contour import taylor
+
+
+class Inverted(Law):
+    """A law whose probabilities are Cauchy integrals over circles inside the unit disk.
+
+    This is the inversion of Choudhury and Whitt; see Adan, Boxma and Resing (2001), section 3.2.
+    Unlike `Transform` it needs no radius of convergence, so heavy tails are allowed. Its accuracy
+    is absolute, and a probability below the rounding noise of the integral is given as 0.
+
+    Parameters
+    ----------
+    pgf
+        Takes a complex array for each queue and broadcasts.
+    mean
+        The means; 0 marks a queue that is always empty.
+    cov
+        Computes the covariance matrix, or is ``None``.
+    require
+        Is told the number of points and of variables in play before ``pgf`` is called, and
+        raises if that is too much.
+    noise
+        The rounding error in a value of ``pgf``.
+    """
+
+    def __init__(
+        self,
+        pgf: Callable[..., np.ndarray],
+        mean: np.ndarray,
+        cov: Callable[[], np.ndarray] | None,
+        require: Callable[[int, int], None],
+        noise: float = EPS,
+    ) -> None:
+        self._pgf, self._mean, self._require, self._noise = pgf, mean, require, noise
+        self._cov, self._known_cov = cov, np.zeros(0)
+
+    def mean(self) -> np.ndarray:
+        """Return the mean of each queue length."""
+        return self._mean.copy()
+
+    def cov(self) -> np.ndarray:
+        """Return the covariance matrix."""
+        if self._cov is None:
+            raise NotGiven
+        if not self._known_cov.size:
+            self._known_cov = self._cov()
+        return self._known_cov.copy()
+
+    def pgf(self, *z: np.ndarray) -> np.ndarray:
+        """Return the generating function."""
+        for i, x in enumerate(z):
+            if (abs(x) > 1 + 4 * EPS).any():
+                raise ValueError(f"this pgf is known only for |z[{i}]| up to 1")
+        size = math.prod(np.broadcast_shapes(*(x.shape for x in z)))
+        self._require(size, sum(bool((x != 1).any()) for x in z))
+        return self._pgf(*z)
+
+    def _table(self, sizes: dict[int, int]) -> np.ndarray:
+        """Return the joint probabilities of some queues, each below its size."""
+        turning = [i for i, size in sizes.items() if size > 1]
+        points = [6 * sizes[i] for i in turning]
+        self._require(math.prod(points), len(sizes))
+        fixed = {i: np.array(0j if i in sizes else 1 + 0j) for i in range(len(self._mean))}
+
+        def pgf(*z: np.ndarray) -> np.ndarray:
+            return self._pgf(*(fixed | dict(zip(turning, z, strict=True))).values())
+
+        # These radii fold in 1e-13 of later probabilities; rounding grows up to 150-fold on each.
+        radii, orders = [1e-13 ** (1 / n) for n in points], [sizes[i] for i in turning]
+        table = (taylor(pgf, [0] * len(radii), radii, points, orders) if turning else pgf()).real
+        table = np.where(abs(table) > 8 * self._noise / math.sqrt(math.prod(points)), table, 0)
+        for scale in np.ix_(*(r ** -np.arange(k) for r, k in zip(radii, orders, strict=True))):
+            table = table * scale
+        return table
+
+    def pmf(self, n: np.ndarray) -> np.ndarray:
+        """Return the probability of each row of ``n``."""
+        values, possible = np.zeros(len(n)), ~n[:, self._mean == 0].any(axis=1)
+        if possible.any():
+            top = n[possible].max(axis=0)
+            table = self._table(dict(enumerate((top + 1).tolist())))
+            values[possible] = table[tuple(n[possible][:, top > 0].T)]
+        return values
+
+    def marginal(self, i: int) -> Discrete:
+        """Return the distribution of queue ``i``."""
+        if self._mean[i] == 0:
+            return Discrete([1.0])
+        return _Marginal(lambda size: self._table({i: max(size, 8)}), float(self._mean[i]))
+
+
+class _Marginal(Discrete):
+    """A marginal that inverts no further into the tail than a question needs."""
+
+    def __init__(self, table: Callable[[int], np.ndarray], mean: float) -> None:
+        super().__init__(table, mean / (1 + mean))
+        self._mean = mean
+
+    def __repr__(self) -> str:
+        return f"Discrete(mean={self._mean:.6g})"
+
+    def mean(self) -> float:
+        """Return the mean."""
+        return self._mean
+
+    def sf(self, k: ArrayLike) -> np.ndarray:
+        """Return ``P(N > k)``."""
+        return 1 - self.cdf(k)

@@ -1,0 +1,1 @@
+"""Polling systems whose queue lengths at the polling instants form a branching process."""

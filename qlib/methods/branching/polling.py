@@ -1,0 +1,154 @@
+"""The branching method: exact moments at once, and distributions by inversion on demand."""
+
+from functools import partial
+
+import numpy as np
+
+from qlib import validate
+from qlib.distributions.inverted import FromTransform
+from qlib.errors import LimitError
+from qlib.laws import Law, NotGiven
+from qlib.laws.inverted import Inverted
+from qlib.methods.branching.moments import PollingMoments
+from qlib.methods.branching.transforms import PollingTransforms
+from qlib.methods.visits import Epochs, Visits, infinite_mean
+from qlib.models.disciplines import BranchingRule
+from qlib.models.polling import Polling
+from qlib.numerics import EPS
+from qlib.registry import LAW, method
+from qlib.solution import Result
+
+
+class BranchingDetails(Epochs):
+    """The branching process behind a solution; `at` gives the distributions at its epochs.
+
+    Attributes
+    ----------
+    offspring_means
+        Entry ``(i, j)`` is the mean number in queue ``j`` that descend, one cycle later, from a
+        job that is in queue ``i`` when the server polls queue 0.
+    """
+
+    def __init__(self, transforms: PollingTransforms) -> None:
+        known = transforms.known
+        super().__init__(known.visits, "branching", known.waiting / known.visits.flows)
+        self._transforms, self._known = transforms, known
+        self.offspring_means = known.cycle.matrix
+
+    @property
+    def empty_polls(self) -> float:
+        """The probability that the system is empty when the server polls queue 0."""
+        return float(self.at("visit_beginning", 0).pgf(*np.zeros(len(self.offspring_means))))
+
+    def _law(self, epoch: str, i: int) -> tuple[Law, np.ndarray]:
+        known, transforms, visits = self._known, self._transforms, self._visits
+        unit, cov = np.arange(len(visits.rates)) == i, None
+        if epoch == "service_beginning":
+            mean = known.queued[i] + unit
+        elif epoch == "service_completion":
+            mean = known.queued[i] + visits.rates * visits.model.service_times[i].mean()
+        else:
+            begins = epoch == "visit_beginning"
+            mean = (known.begin if begins else known.end)[i]
+            scale = 1 if visits.moving else transforms.empty_polls
+            if begins and i == 0 and transforms.waits_past_queue_0:
+                mean = known.end[-1]
+            mean = scale * mean
+
+            def cov() -> np.ndarray:
+                spread = scale * known.spread_at(i, completed=not begins) + np.diag(mean)
+                spread -= 0 if visits.moving else np.outer(mean, mean)
+                return spread * np.outer(visits.used, visits.used)
+
+        mean = mean * visits.used
+        pgf, require = partial(transforms.at, epoch, i), lambda size, _: transforms.require(size, 1)
+        return Inverted(pgf, mean, cov, require, EPS * known.horizon), _rounding(known) * mean
+
+
+def _rounding(known: PollingMoments) -> float:
+    """Return the relative error of a mean. Nothing is truncated, so it is all rounding."""
+    return EPS * (32 + 4 * np.sqrt(len(known.waiting))) * known.horizon
+
+
+def _obstacle(model: Polling) -> str | None:
+    if limited := [i for i, rule in enumerate(model.rules) if isinstance(rule, int)]:
+        return f"the limit at queue {limited[0]} has no branching property"
+    return infinite_mean(model)
+
+
+def _waiting_time(transforms: PollingTransforms, i: int) -> FromTransform:
+    model, rule, known = transforms.model, transforms.model.rules[i], transforms.known
+    if model.routing:
+        raise NotGiven("with routing, only the mean waits are known")
+    if not isinstance(rule, BranchingRule) or not {*rule.chances} <= {0, 1}:
+        raise NotGiven("at a queue whose jobs are chosen at random, only the mean wait is known")
+    atom = 0 if known.visits.moving else 1 - model.load
+    mean = known.waiting[i] / known.visits.flows[i]
+    return FromTransform(partial(transforms.waiting_time, i), atom, [mean])
+
+
+@method(
+    "branching",
+    Polling,
+    rank=10,
+    obstacle=_obstacle,
+    scope="no limited service",
+    gives=LAW | {"waiting_time", "mean_waiting_time"},
+)
+def branching(
+    model: Polling,
+    *,
+    tol: float = 1e-10,
+    idle: str = "before",
+    max_queues: int = 2000,
+    max_cycles: int = 20_000,
+    max_work: float = 5e8,
+) -> Result:
+    """Solve a polling model as a multitype branching process with immigration.
+
+    Means cost the cube of the number of queues, and so does each cycle in the sum for the
+    covariances. Neither needs inversion. Waiting times are first come first served in a queue.
+
+    Parameters
+    ----------
+    model
+        Any stable polling model without a limit on the services in a visit.
+    tol
+        Error allowed, relative to each mean.
+    idle
+        Without switchover times: whether the idle server waits ``"before"`` queue 0, so that its
+        poll there sees the first arrival, or ``"after"`` it. This changes the distributions at
+        visit beginnings and completions, and nothing that a job could notice.
+    max_queues
+        The most queues; memory grows as their square.
+    max_cycles
+        The most past cycles in the sum for the covariances.
+    max_work
+        The most evaluations of a visit's transform for one question about a distribution.
+
+    Returns
+    -------
+    Result
+        With `BranchingDetails`.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), equations (3.1) to (3.4); Boon, Boxma, Kella and Miyazawa
+    (2017), equations (2) to (8) and (43).
+    """
+    idle = validate.choice("idle", idle, ["before", "after"])
+    max_cycles = validate.integer("max_cycles", max_cycles, 1)
+    if model.queues > validate.integer("max_queues", max_queues, 1):
+        raise LimitError(f"there are {model.queues:,} queues: raise max_queues from {max_queues:,}")
+    known = PollingMoments(Visits(model))
+    transforms = PollingTransforms(known, idle, validate.number("max_work", max_work))
+    details = BranchingDetails(transforms)
+
+    def require(points: int, variables: int) -> None:
+        transforms.require(points, 3 * model.queues if model.routing else 2 * variables)
+
+    cov, noise = partial(known.cov, max_cycles), EPS * known.horizon
+    law = Inverted(transforms.arbitrary_time, known.mean(), cov, require, noise)
+    own = details.waits | {"waiting_time": partial(_waiting_time, transforms)}
+    error = _rounding(known) * known.mean()
+    return Result(law, error, details, own=own, advice="Rounding allows no better.")

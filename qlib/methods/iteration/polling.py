@@ -1,0 +1,201 @@
+"""Leung's iteration for polling systems, limited service included."""
+
+import math
+
+import numpy as np
+from scipy import fft
+from scipy.sparse.linalg import LinearOperator, gcrotmk
+
+from qlib import validate
+from qlib.distributions.general import Frozen
+from qlib.errors import LimitError
+from qlib.laws import Law, Tabulated
+from qlib.methods.iteration.grid import Grid
+from qlib.methods.visits import Epochs, Visits, infinite_mean, moments
+from qlib.models.disciplines import left_behind
+from qlib.models.polling import Polling
+from qlib.numerics import EPS
+from qlib.registry import LAW, method
+from qlib.solution import Result
+
+_MAX_QUEUES = 5
+_FIRST_SIZE = 8
+_KRYLOV = 20
+
+
+def _radii(visits: Visits) -> np.ndarray:
+    """Return circles wide enough that rare arrivals stand out from the rounding errors."""
+    model = visits.model
+    times = [time for time in model.service_times + model.switchover_times if time.mean()]
+    if any(isinstance(time, Frozen) for time in times):  # a heavy tail allows no wider circle
+        return np.ones(model.queues)
+    longest = max(moments(times, 2) / moments(times, 1)) + model.mean_switchover_time
+    skipped = [left_behind(rule, 0.0) for rule in model.rules if not isinstance(rule, int)]
+    longest /= (1 - max(skipped, default=0)) * (1 - model.utilisation) ** 2
+    return np.maximum(1e-2 / (longest * visits.flows), 1)
+
+
+def _settle(grid: Grid, guess: np.ndarray, rtol: float, cycles: int, *, again: bool = False) -> tuple[np.ndarray, int, bool]:
+    """Find the table that a cycle reproduces. Return it, the cycles used, and whether it is found.
+
+    Plain repetition of the cycle converges slowly in heavy traffic, so a Krylov method combines
+    the iterates. With ``again``, ``rtol`` is relative to the residual of the guess.
+    """
+    visits, origin, used = grid.visits, (0,) * guess.ndim, 0
+
+    def change(flat: np.ndarray) -> np.ndarray:
+        nonlocal used
+        used, table = used + 1, flat.reshape(guess.shape)
+        after = grid.cycle(table)
+        # With switchovers, the total of 1 fixes the scale. Without, count the polls in one busy
+        # period, which ends at the origin.
+        after[origin] = after[origin] - grid.total(table) if visits.moving else 0
+        return (table - after).ravel()
+
+    source = np.zeros(guess.shape)
+    if visits.moving:
+        source[origin] = 1
+    else:
+        source[tuple(np.eye(guess.ndim, dtype=int))] = visits.rates * grid.radii / visits.rates.sum()
+    residual = source.ravel() - change(guess)
+    atol = rtol * np.linalg.norm(residual if again else source)
+    operator = LinearOperator((guess.size,) * 2, change, dtype=float)
+    rounds = max(1, cycles // _KRYLOV)
+    step, failed = gcrotmk(operator, residual, rtol=0, atol=atol, m=_KRYLOV, maxiter=rounds)
+    return guess + step.reshape(guess.shape), used, not failed
+
+
+def _time_average(grid: Grid, table: np.ndarray) -> tuple[np.ndarray, dict[tuple[str, int], np.ndarray]]:
+    """Return the table at an arbitrary time, and those at the epochs."""
+    time, tables = grid.epochs(table)
+    if not grid.visits.moving:
+        time[(0,) * time.ndim] += 1 / grid.visits.rates.sum()
+        for (epoch, _), at_epoch in tables.items():
+            # One round finds nobody, and after it the server waits.
+            at_epoch[(0,) * time.ndim] += epoch.startswith("visit")
+    return time / grid.total(time), tables
+
+
+def _summary(grid: Grid, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the means, and the share of each that wrapping round may have cost."""
+    means, lost = np.zeros((2, table.ndim))
+    for i, size in enumerate(table.shape):
+        marginal = grid.total(table, but=i)
+        means[i] = marginal * grid.weights[i] @ np.arange(size)
+        tail = abs(marginal[3 * size // 4 :].sum())
+        lost[i] = means[i] and 4 * size * tail / (abs(means[i]) * grid.radii[i])
+    return means, lost
+
+
+def _tabulate(grid: Grid, table: np.ndarray, lost: float) -> Tabulated:
+    """Undo the scaling, and leave out the queues that no job joins."""
+    kept = table[tuple(slice(None if used else 1) for used in grid.visits.used)]
+    for weights in np.ix_(*(w[:k] for w, k in zip(grid.weights, kept.shape, strict=True))):
+        kept = kept * weights
+    return Tabulated(np.indices(kept.shape).reshape(kept.ndim, -1).T, kept.ravel() / kept.sum(), lost)
+
+
+class IterationDetails(Epochs):
+    """The grids that were tried; `at` gives the distributions at the epochs of a cycle.
+
+    Attributes
+    ----------
+    sizes, cycles, means
+        For each grid, its size in each queue, the cycles computed on it, and the means found.
+    """
+
+    def __init__(self, grid: Grid, tables: dict[tuple[str, int], np.ndarray], rounds: list[tuple[tuple[int, ...], int, np.ndarray]], accuracy: float) -> None:
+        self.sizes, self.cycles, self.means = map(np.array, zip(*rounds, strict=True))
+        visits, means = grid.visits, self.means[-1]
+        waits = means / visits.flows - moments(visits.model.service_times, 1)
+        super().__init__(visits, "iteration", np.where(visits.used | (grid.radii > 1), waits, np.nan))
+        self._grid, self._tables, self._accuracy = grid, tables, accuracy
+
+    @property
+    def service_pairs(self) -> np.ndarray:
+        """``E[K (K - 1)]`` for the services ``K`` on a visit to each queue; NaN without a limit."""
+        grid = self._grid
+        tables = [self._tables["visit_beginning", i] for i in range(len(grid.sizes))]
+        return np.array([grid.service_pairs(i, t) / grid.total(t) for i, t in enumerate(tables)])
+
+    def _law(self, epoch: str, i: int) -> tuple[Law, np.ndarray]:
+        law = _tabulate(self._grid, self._tables[epoch, i], self._accuracy)
+        return law, self._accuracy * np.maximum(law.mean(), self.means[-1] * self._visits.used)
+
+
+def _obstacle(model: Polling) -> str | None:
+    if model.queues > _MAX_QUEUES:
+        return f"its grid has an axis for each queue, and it takes at most {_MAX_QUEUES}"
+    return infinite_mean(model)
+
+
+@method(
+    "iteration",
+    Polling,
+    rank=50,
+    obstacle=_obstacle,
+    scope=f"up to {_MAX_QUEUES} queues",
+    gives=LAW | {"mean_waiting_time"},
+)
+def iteration(
+    model: Polling, *, tol: float = 1e-7, max_states: int = 400_000, max_cycles: int = 3000
+) -> Result:
+    """Carry the joint distribution round the cycle by fast Fourier transforms, until it repeats.
+
+    Any mixture of disciplines, general times and routing are allowed. The grid grows until its
+    last quarter holds too little probability to matter.
+
+    Parameters
+    ----------
+    model
+        A stable polling model with few queues.
+    tol
+        Error allowed, relative to each mean.
+    max_states
+        The most points in the grid.
+    max_cycles
+        About the most cycles to compute, on all grids together.
+
+    Returns
+    -------
+    Result
+        With `IterationDetails`. The error is infinite if the grid is too small to judge it.
+
+    References
+    ----------
+    Leung's method, as described by Adan, Boxma and Resing (2001), section 3.2. The step to an
+    arbitrary time is formula (5) of Boon, Boxma, Kella and Miyazawa (2017).
+    """
+    max_states = validate.integer("max_states", max_states, 1)
+    max_cycles = validate.integer("max_cycles", max_cycles, 1)
+    visits, sizes = Visits(model), [_FIRST_SIZE] * model.queues
+    if math.prod(sizes) > max_states:
+        raise LimitError(f"the first grid has {math.prod(sizes):,} points: raise max_states")
+    if (needed := 10 / (1 - model.utilisation)) > max_cycles:
+        raise LimitError(
+            f"at a utilisation of {model.utilisation:.6g} this takes more than {needed:,.0f} "
+            f"cycles: raise max_cycles from {max_cycles:,}"
+        )
+    radii, table, rounds, left = _radii(visits), np.zeros(sizes), [], max_cycles
+    while True:
+        grid = Grid(visits, sizes, radii)
+        table = np.pad(table, [(0, new - old) for new, old in zip(sizes, table.shape, strict=True)])
+        table, cycles, _ = _settle(grid, table, max(min(tol, 1e-7) * 1e-6, 10 * EPS), left)
+        mean, lost = _summary(grid, _time_average(grid, table)[0])
+        rounds.append((grid.sizes, cycles, mean))
+        left -= cycles
+        short = lost > max(tol / 2 / model.queues, lost.max() / 1e3)
+        sizes = [fft.next_fast_len(k + k // 2 * more) for k, more in zip(sizes, short, strict=True)]
+        if not short.any() or math.prod(sizes) > max_states or left < cycles:
+            break
+    # Going on for two more digits shows how far the iteration was from its limit.
+    table, cycles, settled = _settle(grid, table, 0.01, max_cycles // 4, again=True)
+    time, tables = _time_average(grid, table)
+    better, lost = _summary(grid, time)
+    rounds[-1] = (grid.sizes, rounds[-1][1] + cycles, better)
+    accuracy = lost.sum() + 64 * EPS if settled and lost.sum() < 0.5 else math.inf
+    law = _tabulate(grid, time, min(accuracy, 1))
+    error = np.where(visits.used, accuracy * np.maximum(abs(better), 1e-300) + 2 * abs(better - mean), 0)
+    details = IterationDetails(grid, tables, rounds, accuracy)
+    advice = f"It stopped at a grid of {grid.sizes}: raise max_states and max_cycles."
+    return Result(law, error, details, own=details.waits, advice=advice)
