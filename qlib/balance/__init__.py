@@ -8,6 +8,7 @@ References
 Boon, Boxma, Kella and Miyazawa (2017). Equation numbers in this package are theirs.
 """
 
+from qlib.balance.events import Balance, Events, Observed
 from qlib.balance.routing import as_routing, throughputs
 from qlib.balance.transforms import (
     arbitrary_time,
@@ -18,6 +19,9 @@ from qlib.balance.transforms import (
 )
 
 __all__ = [
+    "Balance",
+    "Events",
+    "Observed",
     "arbitrary_time",
     "arbitrary_time_batches",
     "as_routing",

@@ -10,7 +10,6 @@ from qlib.distributions.general import Deterministic, Gamma
 from qlib.distributions.phase_type import Erlang, PhaseType
 
 
-
 def complement(time: Distribution, s: np.ndarray) -> np.ndarray:
     """Return ``1 - time.lst(s)`` for a complex array."""
     if isinstance(time, Deterministic):

@@ -63,7 +63,9 @@ class Visits:
         self.model, self.moving = model, model.mean_switchover_time > 0
         flows, services = np.array(model.stream_rates), moments(model.service_times, 1)
         self.used = flows > 0
-        rare = _RARE * flows.min(where=self.used, initial=1 / (services.max() + model.mean_cycle_time))
+        rare = _RARE * flows.min(
+            where=self.used, initial=1 / (services.max() + model.mean_cycle_time)
+        )
         self.rates = np.where(self.used, model.arrival_rates, rare)
         self.flows = np.where(self.used, flows, rare)
         apart = 1 - np.eye(model.queues)

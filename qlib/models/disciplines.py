@@ -60,6 +60,9 @@ class Binomial(BranchingRule):
         p = validate.number("p", p, high=1, positive=True)
         super().__init__((p, float(validate.flag("exhaustive", exhaustive))))
 
+    def __repr__(self) -> str:
+        return f"Binomial({self.chances[0]!r}{', exhaustive=True' if self.chances[-1] else ''})"
+
 
 #: ``rule(z, serve, busy)`` is the generating function of what replaces one job; see `Polling`.
 Replacement = Callable[[Any, Callable[[Any], Any], Any], Any]

@@ -84,7 +84,9 @@ class Polling(ClockedModel):
             service_times=as_distributions("service_times", self.service_times, n),
             switchover_times=as_distributions("switchover_times", moves, n, allow_zero=True),
             disciplines=disciplines,
-            routing=tuple(map(tuple, routing.tolist())) if routing.any() else None,
+            routing=tuple(tuple(row) for row in np.atleast_2d(routing).tolist())
+            if routing.any()
+            else None,
             _throughputs=tuple(balance.throughputs(rates, self.routing).tolist()),
         )
 

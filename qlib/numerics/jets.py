@@ -80,7 +80,8 @@ class Jet:
         """Return the derivatives at 0, with an axis for each differentiation and then the cases."""
         place = _tables(self.order)[0]
         rows = [
-            self.terms[place[tuple(sorted(m))]] * math.prod(math.factorial(m.count(v)) for v in {*m})
+            self.terms[place[tuple(sorted(m))]]
+            * math.prod(math.factorial(m.count(v)) for v in {*m})
             for m in itertools.product(range(3), repeat=degree)
         ]
         return np.reshape(rows, (3,) * degree + (-1,))

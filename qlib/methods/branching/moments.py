@@ -73,9 +73,14 @@ class PollingMoments:
 
     def __init__(self, visits: Visits) -> None:
         self.visits, model, rates = visits, visits.model, visits.rates
-        self._basis = np.array([np.eye(len(rates)), visits.others, visits.onward][: 3 if model.routing else 2])
+        self._basis = np.array(
+            [np.eye(len(rates)), visits.others, visits.onward][: 3 if model.routing else 2]
+        )
         self._whole = np.array([rates, 1 + 0 * rates, 0 * rates])[: len(self._basis)]
-        self._b, self._s = ([moments(times, k) for k in (1, 2)] for times in (model.service_times, model.switchover_times))
+        self._b, self._s = (
+            [moments(times, k) for k in (1, 2)]
+            for times in (model.service_times, model.switchover_times)
+        )
         self._loads, (s1, s2) = visits.flows * self._b[0], self._s
         h, services = self._expand(2)
         means, per_job = self._vectors(self._local(h, 1)), services.terms[0]
@@ -106,7 +111,9 @@ class PollingMoments:
         for i, rule in enumerate(model.rules):
             groups[rule].append(i)
         b = np.array(self._b if order == 2 else [*self._b, self.third[0]])
-        parts = zip(*(_family(self.visits, b, rule, at) for rule, at in groups.items()), strict=True)
+        parts = zip(
+            *(_family(self.visits, b, rule, at) for rule, at in groups.items()), strict=True
+        )
         back = np.argsort(np.concatenate(list(groups.values())))
         return [Jet(np.hstack([jet.terms for jet in jets])[:, back], order) for jets in parts]
 
@@ -120,14 +127,14 @@ class PollingMoments:
 
     def _matrix(self, hessians: np.ndarray) -> np.ndarray:
         """Turn a Hessian for each queue into one in ``z``, and add them up."""
-        return sum(a.T @ self._vectors(c) for a, c in zip(self._basis, hessians, strict=True))
+        return np.vstack(list(self._basis)).T @ np.vstack([self._vectors(c) for c in hessians])
 
     def mean(self) -> np.ndarray:
         """Return the mean queue lengths at an arbitrary time."""
         return (self.waiting + self._loads) * self.visits.used
 
     def _spread_over(self, weights: np.ndarray) -> np.ndarray:
-        """Return a weighted sum of the Hessians of ``K`` at the ``n + 1`` ends of a cycle's steps."""
+        """Return a weighted sum of the Hessians of ``K`` at ``n + 1`` polls in a row."""
         later, change = np.cumsum(weights[::-1])[::-1], self.cycle.change
         steps = change.T * later[1:] @ (self.rows + self.rows.diagonal()[:, None] * change / 2)
         return later[0] * self.spread + _both(steps) + self._matrix(self._noise * later[1:])
@@ -163,7 +170,12 @@ class PollingMoments:
         That takes third moments at the polling instants, but only a weighted sum of ``n`` slices
         of them, so a cycle costs ``n**3`` and not ``n**4``.
         """
-        visits, rates, loads, change = self.visits, self.visits.rates, self._loads, self.cycle.change
+        visits, rates, loads, change = (
+            self.visits,
+            self.visits.rates,
+            self._loads,
+            self.cycle.change,
+        )
         (b1, b2), (s1, s2), (b3, s3) = self._b, self._s, self.third
         if not np.isfinite([b3, s3]).all():
             raise NotGiven("a service or switchover time has no finite third moment")
@@ -190,6 +202,8 @@ class PollingMoments:
             total += _both(change.T * loads @ (rows / 2 + rows.diagonal()[:, None] * change / 6))
             total += self.end.T * shares @ self.end
             total += _both(np.outer(s2 @ self.end, rates)) / (2 * self.period)
-            total += (s3.sum() / 3 / self.period - shares @ self._variances) * np.outer(rates, rates)
+            total += (s3.sum() / 3 / self.period - shares @ self._variances) * np.outer(
+                rates, rates
+            )
         total = _both(total) / 2 + np.diag(mean) - np.outer(mean, mean)
         return total * np.outer(visits.used, visits.used)

@@ -5,14 +5,13 @@ from functools import partial
 import numpy as np
 
 from qlib import validate
-from qlib.distributions.inverted import FromTransform
 from qlib.errors import LimitError
-from qlib.laws import Law, NotGiven
+from qlib.laws import Law
 from qlib.laws.inverted import Inverted
 from qlib.methods.branching.moments import PollingMoments
 from qlib.methods.branching.transforms import PollingTransforms
+from qlib.methods.branching.waits import waiting_time
 from qlib.methods.visits import Epochs, Visits, infinite_mean
-from qlib.models.disciplines import BranchingRule
 from qlib.models.polling import Polling
 from qlib.numerics import EPS
 from qlib.registry import LAW, method
@@ -76,17 +75,6 @@ def _obstacle(model: Polling) -> str | None:
     return infinite_mean(model)
 
 
-def _waiting_time(transforms: PollingTransforms, i: int) -> FromTransform:
-    model, rule, known = transforms.model, transforms.model.rules[i], transforms.known
-    if model.routing:
-        raise NotGiven("with routing, only the mean waits are known")
-    if not isinstance(rule, BranchingRule) or not {*rule.chances} <= {0, 1}:
-        raise NotGiven("at a queue whose jobs are chosen at random, only the mean wait is known")
-    atom = 0 if known.visits.moving else 1 - model.load
-    mean = known.waiting[i] / known.visits.flows[i]
-    return FromTransform(partial(transforms.waiting_time, i), atom, [mean])
-
-
 @method(
     "branching",
     Polling,
@@ -102,12 +90,14 @@ def branching(
     idle: str = "before",
     max_queues: int = 2000,
     max_cycles: int = 20_000,
-    max_work: float = 5e8,
+    max_work: float = 3e8,
 ) -> Result:
     """Solve a polling model as a multitype branching process with immigration.
 
     Means cost the cube of the number of queues, and so does each cycle in the sum for the
-    covariances. Neither needs inversion. Waiting times are first come first served in a queue.
+    covariances. Neither needs inversion. On a visit, the chosen jobs are served in order of
+    arrival. The distribution of a wait is given for gated, exhaustive, multiply gated and
+    binomial-gated queues without routing, and its mean always.
 
     Parameters
     ----------
@@ -149,6 +139,6 @@ def branching(
 
     cov, noise = partial(known.cov, max_cycles), EPS * known.horizon
     law = Inverted(transforms.arbitrary_time, known.mean(), cov, require, noise)
-    own = details.waits | {"waiting_time": partial(_waiting_time, transforms)}
+    own = details.waits | {"waiting_time": partial(waiting_time, transforms)}
     error = _rounding(known) * known.mean()
     return Result(law, error, details, own=own, advice="Rounding allows no better.")

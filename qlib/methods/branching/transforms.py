@@ -1,8 +1,10 @@
 """The infinite product (3.2) and the sum (3.4), and the other epochs that follow from them."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from qlib import balance
@@ -35,68 +37,76 @@ class PollingTransforms:
                 f"max_work from {self._max_work:.1e}"
             )
 
-    def _join(self, deficit: np.ndarray, more: np.ndarray) -> np.ndarray:
+    def join(self, deficit: np.ndarray, more: np.ndarray) -> np.ndarray:
         """Multiply in one more factor of (3.2), or add one more term of (3.4)."""
         return deficit + more * (1 - deficit) if self.visits.moving else deficit + more
 
-    def _immigrants(self, t: int, exponent: np.ndarray) -> np.ndarray:
+    def immigrants(self, t: int, exponent: np.ndarray) -> np.ndarray:
         """Return the deficit of the arrivals that follow visit ``t``, given ``rates @ u``."""
         if self.visits.moving:
             return complement(self.model.switchover_times[t], exponent)
         return exponent * (t == self.model.queues - 1) / self.visits.rates.sum()
 
-    def _step_back(self, t: int, u: np.ndarray, deficit: np.ndarray) -> None:
+    def step_back(self, t: int, u: np.ndarray, deficit: np.ndarray) -> None:
         """Go back, in place, over the switchover that follows visit ``t`` and over that visit."""
         s, r = self.visits.seen_from(t, u)
-        deficit[...] = self._join(deficit, self._immigrants(t, s + self.visits.rates[t] * u[t]))
+        deficit[...] = self.join(deficit, self.immigrants(t, s + self.visits.rates[t] * u[t]))
         u[t] = self.visits.replace(t, u[t], s, r)
 
-    def _beginning(self, i: int, u: np.ndarray) -> np.ndarray:
-        """Return the deficit at the beginning of a visit to queue ``i``."""
-        flat, n = u.reshape(len(u), -1), len(u)
-        x, spread = self.known.begin[0], self.known.spread
-        reach = x + np.divide(spread.diagonal(), x, out=np.zeros(n), where=x > 0)
-        power, parts = 2 if np.isfinite(self.known.third).all() else 1, []
-        for block in np.array_split(flat, 1 + flat.size // max(_BLOCK, 256 * n), axis=1):
-            v, deficit = block.astype(complex), np.zeros(block.shape[1], complex)
-            enough = 1e-16 * np.minimum(self.known.begin.max(axis=0) @ abs(v), 1)
-            for t in reversed(range(i)):
-                self._step_back(t, v, deficit)
-            while ((x @ abs(v)) * np.minimum(reach @ abs(v), 1) ** power > enough).any():
-                for t in reversed(range(n)):
-                    self._step_back(t, v, deficit)
-            # Close to z = 1, two exact moments stand in for all the remaining factors.
-            rest = x @ v - (v * (spread @ v)).sum(axis=0) / 2
-            parts.append(self._join(deficit, -special.expm1(-rest) if self.visits.moving else rest))
-        return np.concatenate(parts).reshape(u.shape[1:])
+    def beginning(self, i: ArrayLike, u: np.ndarray) -> np.ndarray:
+        """Return the deficit at the beginning of a visit to queue ``i``, which may be an array."""
+        flat, queue = u.reshape(len(u), -1), np.broadcast_to(i, u.shape[1:]).ravel()
+        blocks = np.array_split(np.arange(len(queue)), 1 + u.size // max(_BLOCK, 256 * len(u)))
+        found = [self._product(queue[k], flat[:, k].astype(complex, order="C")) for k in blocks]
+        return np.concatenate(found).reshape(u.shape[1:])
 
-    def _replaced(self, i: int, u: np.ndarray) -> np.ndarray:
-        after = u.copy()
-        after[i] = self.visits.replace(i, u[i], *self.visits.seen_from(i, u))
-        return after
+    def _product(self, queue: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Go back from visits to the queues given, one factor at a time, until ``u`` is near 0."""
+        x, spread, deficit = self.known.begin[0], self.known.spread, np.zeros(len(queue), complex)
+        reach = x + np.divide(spread.diagonal(), x, out=np.zeros(len(x)), where=x > 0)
+        power = 2 if np.isfinite(self.known.third).all() else 1
+        enough = 1e-16 * np.minimum(self.known.begin.max(axis=0) @ abs(u), 1)
+        for t in reversed(range(queue.max(initial=0))):
+            part, so_far = u[:, queue > t], deficit[queue > t]
+            self.step_back(t, part, so_far)
+            u[t, queue > t], deficit[queue > t] = part[t], so_far
+        while ((x @ abs(u)) * np.minimum(reach @ abs(u), 1) ** power > enough).any():
+            for t in reversed(range(len(u))):
+                self.step_back(t, u, deficit)
+        # Close to z = 1, two exact moments stand in for all the remaining factors.
+        rest = x @ u - (u * (spread @ u)).sum(axis=0) / 2
+        return self.join(deficit, -special.expm1(-rest) if self.visits.moving else rest)
 
-    def _queued(self, i: int, *rows: np.ndarray) -> np.ndarray:
+    def _with(self, step: Callable[..., np.ndarray], i: ArrayLike, u: np.ndarray) -> np.ndarray:
+        """Return ``u`` with row ``i`` put through a service or a whole visit."""
+        after, queue = u.reshape(len(u), -1).copy(), np.broadcast_to(i, u.shape[1:]).ravel()
+        for t in np.unique(queue).tolist():
+            part = after[:, queue == t]
+            after[t, queue == t] = step(t, part[t], *self.visits.seen_from(t, part))
+        return after.reshape(u.shape)
+
+    def _completion(self, i: ArrayLike, u: np.ndarray) -> np.ndarray:
+        return self.beginning(i, self._with(self.visits.replace, i, u))
+
+    def queued(self, i: ArrayLike, *rows: np.ndarray) -> np.ndarray:
         """Return the generating function of the others present when a service begins.
 
         By the balance equations (2) and (3) it is ``gamma (V_begin - V_end) / (z - serve(z))``.
         """
 
-        def parts(*at: np.ndarray) -> tuple[np.ndarray, ...]:
-            u = np.array(np.broadcast_arrays(*at), complex)
-            begin, end = self._beginning(i, np.stack([u, self._replaced(i, u)], axis=1))
-            served = self.visits.serve(i, u[i], *self.visits.seen_from(i, u))
-            top = (end - begin) / (self.visits.flows[i] * self.known.period)
-            one = ~u.any(axis=0)
-            found = top, abs(top), served - u[i], abs(served) + abs(u[i])
-            return tuple(np.where(one, 1, part) for part in found)
+        def parts(at: np.ndarray, *others: np.ndarray) -> tuple[np.ndarray, ...]:
+            queue, *rest = np.broadcast_arrays(at.astype(int), *others)
+            u = np.array(rest, complex)
+            both = np.stack([u, self._with(self.visits.replace, queue, u)], axis=1)
+            begin, end = self.beginning(queue, both)
+            top = (end - begin) / (self.visits.flows[queue] * self.known.period)
+            served = self._with(self.visits.serve, queue, u)
+            new, old = (np.take_along_axis(v, queue[None], 0)[0] for v in (served, u))
+            found = top, abs(top), new - old, abs(new) + abs(old)
+            return tuple(np.where(u.any(axis=0), part, 1) for part in found)
 
-        return one_sided_quotient(parts, rows, [(j == i) * (1 - x) for j, x in enumerate(rows)])
-
-    def waiting_time(self, i: int, s: np.ndarray) -> np.ndarray:
-        """Return the transform of a wait: those behind a job arrived while it waited."""
-        self.require(s.size, 2)
-        rows = [s / rate if j == i else np.zeros(()) for j, rate in enumerate(self.visits.rates)]
-        return self._queued(i, *rows)
+        inwards = [np.equal(i, j) * (1 - x) for j, x in enumerate(rows)]
+        return one_sided_quotient(parts, [np.asarray(i), *rows], [0.0, *inwards])
 
     @cached_property
     def empty_polls(self) -> float:
@@ -105,10 +115,10 @@ class PollingTransforms:
         return float(1 / (1 + self._polled(0, u)[0].real))
 
     def _polled(self, i: int, u: np.ndarray) -> np.ndarray:
-        """Return `_beginning`, without the first arrival if the idle server waits past queue 0."""
-        deficit, last = self._beginning(i, u), self.model.queues - 1
+        """Return `beginning`, without the first arrival if the idle server waits past queue 0."""
+        deficit, last = self.beginning(i, u), self.model.queues - 1
         if i == 0 and self.waits_past_queue_0:
-            return deficit - self._immigrants(last, np.tensordot(self.visits.rates, u, 1))
+            return deficit - self.immigrants(last, np.tensordot(self.visits.rates, u, 1))
         return deficit
 
     def at(self, epoch: str, i: int, *z: np.ndarray) -> np.ndarray:
@@ -116,12 +126,12 @@ class PollingTransforms:
         u = 1 - np.array(np.broadcast_arrays(*z), complex)
         if epoch.startswith("visit"):
             begins = epoch == "visit_beginning"
-            deficit = self._polled(i, u) if begins else self._beginning(i, self._replaced(i, u))
+            deficit = self._polled(i, u) if begins else self._completion(i, u)
             return 1 - deficit * (1 if self.visits.moving else self.empty_polls)
         if epoch == "service_beginning":
-            return z[i] * self._queued(i, *u)
+            return z[i] * self.queued(i, *u)
         exponent = np.tensordot(self.visits.rates, u, 1)
-        return (1 - complement(self.model.service_times[i], exponent)) * self._queued(i, *u)
+        return (1 - complement(self.model.service_times[i], exponent)) * self.queued(i, *u)
 
     def arbitrary_time(self, *z: np.ndarray) -> np.ndarray:
         """Return the joint generating function at an arbitrary time."""
@@ -135,11 +145,13 @@ class PollingTransforms:
         model, u = self.model, 1 - np.array(np.broadcast_arrays(*z), complex)
         exponent = np.tensordot(self.visits.rates, u, 1)
         total = np.full(exponent.shape, 0 if self.visits.moving else 1 - model.load, complex)
-        for i, flow in enumerate(model.stream_rates):
-            if flow:
-                start = self.at("service_beginning", i, *z)
-                total += flow * start * elapsed(model.service_times[i], exponent)
-            if model.switchover_times[i].mean():
-                start = self.at("visit_completion", i, *z) / self.known.period
-                total += start * elapsed(model.switchover_times[i], exponent)
+        queues = np.arange(model.queues).reshape(-1, *[1] * exponent.ndim)
+        if (used := np.flatnonzero(self.visits.used)).size:
+            for i, others in zip(used, self.queued(queues[used], *u), strict=True):
+                start = self.visits.flows[i] * z[i] * others
+                total += start * elapsed(model.service_times[i], exponent)
+        if self.visits.moving:
+            ends = self._completion(queues, np.repeat(u[:, None], model.queues, axis=1))
+            for time, end in zip(model.switchover_times, ends, strict=True):
+                total += (1 - end) / self.known.period * elapsed(time, exponent)
         return total

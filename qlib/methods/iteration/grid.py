@@ -25,7 +25,7 @@ class Grid:
         self.visits, self.sizes, self.radii, model = visits, tuple(sizes), radii, visits.model
         self._z = np.ix_(*(r * circle(k).conj() for r, k in zip(radii, sizes, strict=True)))
         u = [1 - z for z in self._z]
-        self._exponent = sum(rate * x for rate, x in zip(visits.rates, u, strict=True))
+        self._exponent = np.asarray(sum(r * x for r, x in zip(visits.rates, u, strict=True)))
         self._moves = [1 - complement(time, self._exponent) for time in model.switchover_times]
         self._local = [(x, *visits.seen_from(i, u)) for i, x in enumerate(u)]
         # What one service multiplies by under a limit, and h_i under a branching rule.

@@ -1,6 +1,7 @@
 """Leung's iteration for polling systems, limited service included."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import fft
@@ -12,7 +13,7 @@ from qlib.errors import LimitError
 from qlib.laws import Law, Tabulated
 from qlib.methods.iteration.grid import Grid
 from qlib.methods.visits import Epochs, Visits, infinite_mean, moments
-from qlib.models.disciplines import left_behind
+from qlib.models.disciplines import NAMED, left_behind
 from qlib.models.polling import Polling
 from qlib.numerics import EPS
 from qlib.registry import LAW, method
@@ -35,7 +36,9 @@ def _radii(visits: Visits) -> np.ndarray:
     return np.maximum(1e-2 / (longest * visits.flows), 1)
 
 
-def _settle(grid: Grid, guess: np.ndarray, rtol: float, cycles: int, *, again: bool = False) -> tuple[np.ndarray, int, bool]:
+def _settle(
+    grid: Grid, guess: np.ndarray, rtol: float, cycles: int, *, again: bool = False
+) -> tuple[np.ndarray, int, bool]:
     """Find the table that a cycle reproduces. Return it, the cycles used, and whether it is found.
 
     Plain repetition of the cycle converges slowly in heavy traffic, so a Krylov method combines
@@ -56,7 +59,9 @@ def _settle(grid: Grid, guess: np.ndarray, rtol: float, cycles: int, *, again: b
     if visits.moving:
         source[origin] = 1
     else:
-        source[tuple(np.eye(guess.ndim, dtype=int))] = visits.rates * grid.radii / visits.rates.sum()
+        source[tuple(np.eye(guess.ndim, dtype=int))] = (
+            visits.rates * grid.radii / visits.rates.sum()
+        )
     residual = source.ravel() - change(guess)
     atol = rtol * np.linalg.norm(residual if again else source)
     operator = LinearOperator((guess.size,) * 2, change, dtype=float)
@@ -65,7 +70,9 @@ def _settle(grid: Grid, guess: np.ndarray, rtol: float, cycles: int, *, again: b
     return guess + step.reshape(guess.shape), used, not failed
 
 
-def _time_average(grid: Grid, table: np.ndarray) -> tuple[np.ndarray, dict[tuple[str, int], np.ndarray]]:
+def _time_average(
+    grid: Grid, table: np.ndarray
+) -> tuple[np.ndarray, dict[tuple[str, int], np.ndarray]]:
     """Return the table at an arbitrary time, and those at the epochs."""
     time, tables = grid.epochs(table)
     if not grid.visits.moving:
@@ -87,12 +94,37 @@ def _summary(grid: Grid, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return means, lost
 
 
+def _cost(model: Polling, sizes: list[int]) -> float:
+    """Return roughly the arithmetic operations in one cycle, each call counting for 1000."""
+    points, cost = math.prod(sizes), 30.0 * math.prod(sizes)
+    for rule, size in zip(model.rules, sizes, strict=True):
+        if isinstance(rule, int):
+            cost += 6 * min(rule, 4 * size) * (points + 1000)
+        else:  # only an exhaustive visit does not depend on its own variable
+            cost += 2 * size * (points / (size if rule == NAMED["exhaustive"] else 1) + 1000)
+    return cost
+
+
+def _grown(sizes: list[int], short: np.ndarray, fits: Callable[[list[int]], bool]) -> list[int]:
+    """Lengthen the short axes by half, or by less if that is all there is room for."""
+    for factor in (1.5, 1.3, 1.15):
+        new = [
+            fft.next_fast_len(int(k * factor)) if s else k
+            for k, s in zip(sizes, short, strict=True)
+        ]
+        if fits(new):
+            return new
+    return sizes
+
+
 def _tabulate(grid: Grid, table: np.ndarray, lost: float) -> Tabulated:
     """Undo the scaling, and leave out the queues that no job joins."""
     kept = table[tuple(slice(None if used else 1) for used in grid.visits.used)]
     for weights in np.ix_(*(w[:k] for w, k in zip(grid.weights, kept.shape, strict=True))):
         kept = kept * weights
-    return Tabulated(np.indices(kept.shape).reshape(kept.ndim, -1).T, kept.ravel() / kept.sum(), lost)
+    return Tabulated(
+        np.indices(kept.shape).reshape(kept.ndim, -1).T, kept.ravel() / kept.sum(), lost
+    )
 
 
 class IterationDetails(Epochs):
@@ -104,11 +136,19 @@ class IterationDetails(Epochs):
         For each grid, its size in each queue, the cycles computed on it, and the means found.
     """
 
-    def __init__(self, grid: Grid, tables: dict[tuple[str, int], np.ndarray], rounds: list[tuple[tuple[int, ...], int, np.ndarray]], accuracy: float) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        tables: dict[tuple[str, int], np.ndarray],
+        rounds: list[tuple[tuple[int, ...], int, np.ndarray]],
+        accuracy: float,
+    ) -> None:
         self.sizes, self.cycles, self.means = map(np.array, zip(*rounds, strict=True))
         visits, means = grid.visits, self.means[-1]
         waits = means / visits.flows - moments(visits.model.service_times, 1)
-        super().__init__(visits, "iteration", np.where(visits.used | (grid.radii > 1), waits, np.nan))
+        super().__init__(
+            visits, "iteration", np.where(visits.used | (grid.radii > 1), waits, np.nan)
+        )
         self._grid, self._tables, self._accuracy = grid, tables, accuracy
 
     @property
@@ -138,7 +178,7 @@ def _obstacle(model: Polling) -> str | None:
     gives=LAW | {"mean_waiting_time"},
 )
 def iteration(
-    model: Polling, *, tol: float = 1e-7, max_states: int = 400_000, max_cycles: int = 3000
+    model: Polling, *, tol: float = 1e-7, max_states: int = 400_000, max_work: float = 3e10
 ) -> Result:
     """Carry the joint distribution round the cycle by fast Fourier transforms, until it repeats.
 
@@ -153,8 +193,8 @@ def iteration(
         Error allowed, relative to each mean.
     max_states
         The most points in the grid.
-    max_cycles
-        About the most cycles to compute, on all grids together.
+    max_work
+        About the most arithmetic operations; the default is of the order of a minute.
 
     Returns
     -------
@@ -167,35 +207,45 @@ def iteration(
     arbitrary time is formula (5) of Boon, Boxma, Kella and Miyazawa (2017).
     """
     max_states = validate.integer("max_states", max_states, 1)
-    max_cycles = validate.integer("max_cycles", max_cycles, 1)
+    left = max_work = validate.number("max_work", max_work)
     visits, sizes = Visits(model), [_FIRST_SIZE] * model.queues
     if math.prod(sizes) > max_states:
         raise LimitError(f"the first grid has {math.prod(sizes):,} points: raise max_states")
-    if (needed := 10 / (1 - model.utilisation)) > max_cycles:
+    # The longest queue, and the cycles that it takes to settle, both grow like this.
+    reach = math.ceil(10 / (1 - model.utilisation))
+    if (needed := 100 * reach**2 * 8 ** (model.queues - 1)) > max_work:
         raise LimitError(
-            f"at a utilisation of {model.utilisation:.6g} this takes more than {needed:,.0f} "
-            f"cycles: raise max_cycles from {max_cycles:,}"
+            f"at a utilisation of {model.utilisation:.6g} this takes more than {needed:.0e} "
+            f"operations: raise max_work from {max_work:.0e}"
         )
-    radii, table, rounds, left = _radii(visits), np.zeros(sizes), [], max_cycles
+    radii, table, rounds = _radii(visits), np.zeros(sizes), []
+
+    def fits(new: list[int]) -> bool:
+        return math.prod(new) <= max_states and 2 * cycles * _cost(model, new) <= left
+
     while True:
         grid = Grid(visits, sizes, radii)
         table = np.pad(table, [(0, new - old) for new, old in zip(sizes, table.shape, strict=True)])
-        table, cycles, _ = _settle(grid, table, max(min(tol, 1e-7) * 1e-6, 10 * EPS), left)
+        table, cycles, _ = _settle(
+            grid, table, max(min(tol, 1e-7) * 1e-6, 10 * EPS), int(left / _cost(model, sizes))
+        )
         mean, lost = _summary(grid, _time_average(grid, table)[0])
         rounds.append((grid.sizes, cycles, mean))
-        left -= cycles
+        left -= cycles * _cost(model, sizes)
         short = lost > max(tol / 2 / model.queues, lost.max() / 1e3)
-        sizes = [fft.next_fast_len(k + k // 2 * more) for k, more in zip(sizes, short, strict=True)]
-        if not short.any() or math.prod(sizes) > max_states or left < cycles:
+        sizes = _grown(sizes, short, fits)
+        if tuple(sizes) == grid.sizes:
             break
     # Going on for two more digits shows how far the iteration was from its limit.
-    table, cycles, settled = _settle(grid, table, 0.01, max_cycles // 4, again=True)
+    table, cycles, settled = _settle(grid, table, 0.01, max(2 * cycles, 400), again=True)
     time, tables = _time_average(grid, table)
     better, lost = _summary(grid, time)
     rounds[-1] = (grid.sizes, rounds[-1][1] + cycles, better)
     accuracy = lost.sum() + 64 * EPS if settled and lost.sum() < 0.5 else math.inf
     law = _tabulate(grid, time, min(accuracy, 1))
-    error = np.where(visits.used, accuracy * np.maximum(abs(better), 1e-300) + 2 * abs(better - mean), 0)
+    error = np.where(
+        visits.used, accuracy * np.maximum(abs(better), 1e-300) + 2 * abs(better - mean), 0
+    )
     details = IterationDetails(grid, tables, rounds, accuracy)
-    advice = f"It stopped at a grid of {grid.sizes}: raise max_states and max_cycles."
+    advice = f"It stopped at a grid of {grid.sizes}: raise max_states and max_work."
     return Result(law, error, details, own=details.waits, advice=advice)

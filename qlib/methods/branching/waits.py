@@ -1,0 +1,78 @@
+"""The distribution of a wait at a polled queue, from the transforms at the polling instants."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from qlib.distributions.complement import complement
+from qlib.distributions.inverted import FromTransform
+from qlib.laws import NotGiven
+from qlib.methods.branching.transforms import PollingTransforms
+from qlib.models.disciplines import BranchingRule
+
+
+def _in_order(transforms: PollingTransforms, i: int, s: np.ndarray) -> np.ndarray:
+    """Return the transform of a wait that later arrivals do not affect.
+
+    The jobs behind one that starts service are then the Poisson arrivals during its wait.
+    """
+    transforms.require(s.size, 2)
+    rates = transforms.visits.rates
+    return transforms.queued(i, *(s / r if j == i else np.zeros(()) for j, r in enumerate(rates)))
+
+
+def _binomial(transforms: PollingTransforms, i: int, p: float, s: np.ndarray) -> np.ndarray:
+    """Return the transform of a wait under binomial-gated service, where a job can be overtaken.
+
+    Go back from the visit on which the job is chosen, one skipped visit at a time. ``older``
+    marks the jobs of its queue that came before it and ``u[i]`` those that came after; adding
+    ``s`` to every exponent marks the time. In the cycle of its arrival, a sum over the arrivals
+    of ``older`` before and ``younger`` after is a geometric sum, hence a difference quotient.
+    """
+    visits, model, rate = transforms.visits, transforms.model, transforms.visits.rates[i]
+    skips = math.ceil(math.log(1e-16) / math.log1p(-p))
+    transforms.require((s.size + 100) * skips, 2)
+    backwards = [(i - k) % model.queues for k in range(1, model.queues + 1)]
+    u, older = np.zeros((model.queues, *s.shape), complex), p * visits.serve(i, 0.0, s, 0.0)
+    weight, total = np.full(s.shape, p, complex), np.zeros(s.shape, complex)
+    while abs(weight).max(initial=0) > 1e-16 * p:
+        rounds: list[tuple[np.ndarray, ...]] = []
+        while len(rounds) < 64 and abs(weight).max() > 1e-16 * p:
+            rounds.append((u.copy(), older, weight))
+            for t in backwards:
+                others = visits.seen_from(t, u)[0] + s
+                exponent = others + visits.rates[t] * u[t]
+                weight = weight * (1 - complement(model.switchover_times[t], exponent))
+                if t == i:
+                    older = (1 - p) * older + p * visits.serve(i, u[i], others, 0.0)
+                u[t] = visits.replace(t, u[t], others, 0.0)
+            weight = weight * (1 - p)
+        marks, old, weights = (np.stack(part, axis=-1) for part in zip(*rounds, strict=True))
+        younger = marks[i] + s[..., None] / rate
+        v = np.stack([marks, marks], axis=1)
+        v[i], deficit = (younger, old), np.zeros(v.shape[1:], complex)
+        for t in backwards[:-1]:
+            transforms.step_back(t, v, deficit)
+        new = v[i].copy()
+        transforms.step_back(i, v, deficit)
+        v[i] = (1 - p) * old + p * visits.serve(i, new, *visits.seen_from(i, v))
+        late, early = transforms.join(deficit, transforms.beginning(i, v))
+        total += (weights * (late - early) / (younger - old)).sum(axis=-1)
+    return total / (rate * transforms.known.period)
+
+
+def waiting_time(transforms: PollingTransforms, i: int) -> FromTransform:
+    """Return the distribution of the wait at queue ``i``."""
+    model, rule, known = transforms.model, transforms.model.rules[i], transforms.known
+    if model.routing:
+        raise NotGiven("with routing, only the mean waits are known")
+    chances = rule.chances if isinstance(rule, BranchingRule) else (math.nan,)
+    if {*chances} <= {0, 1}:
+        lst = partial(_in_order, transforms, i)
+    elif chances[1:] == (0,):
+        lst = partial(_binomial, transforms, i, chances[0])
+    else:
+        raise NotGiven("this rule does not fix an order of service, so only the mean is known")
+    atom = 0 if known.visits.moving else 1 - model.load
+    return FromTransform(lst, atom, [known.waiting[i] / known.visits.flows[i]])
