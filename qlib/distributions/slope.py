@@ -1,0 +1,97 @@
+"""The difference quotient of a Laplace-Stieltjes transform, free of cancellation."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg, special
+
+from qlib.distributions.base import Distribution
+from qlib.distributions.general import Deterministic, Frozen, Gamma
+from qlib.distributions.phase_type import Erlang, PhaseType
+from qlib.errors import warn_accuracy
+from qlib.numerics.panels import graded_rule
+
+_BLOCK = 1 << 20
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray, limit: float) -> np.ndarray:
+    """Return ``top / bottom``, and ``limit`` where both vanish."""
+    tiny = abs(bottom) < 1e-100
+    return np.where(tiny, limit, top / np.where(tiny, 1, bottom))
+
+
+def _fixed(a: np.ndarray, b: np.ndarray, t: np.ndarray | float) -> np.ndarray:
+    """Return the slope for a time that is always ``t``."""
+    a, b = np.where(a.real <= b.real, [a, b], [b, a])
+    return t * np.exp(-a * t) * _ratio(-special.expm1((a - b) * t), (b - a) * t, 1)
+
+
+class Slope:
+    """The function ``(lst(a) - lst(b)) / (b - a)`` of a time, for real parts of at least 0.
+
+    It is the mean time at ``a = b = 0``. Divided by that mean, it is the joint transform of the
+    elapsed and the remaining part of a time that is observed while it runs.
+    """
+
+    def __init__(self, time: Distribution) -> None:
+        self.time = time
+
+    def __call__(self, a: ArrayLike, b: ArrayLike) -> np.ndarray:
+        """Return the slope between complex arrays that broadcast."""
+        time, x, y = self.time, *np.broadcast_arrays(np.asarray(a, complex), b)
+        if isinstance(time, Deterministic):
+            return _fixed(x, y, time.value)
+        if isinstance(time, Erlang | Gamma):
+            shape = time.k if isinstance(time, Erlang) else time.shape
+            x, y = 1 + x / time.rate, 1 + y / time.rate
+            if shape == 1:
+                return 1 / (time.rate * x * y)
+            x, y = np.where(abs(x) <= abs(y), [x, y], [y, x])
+            step = (y - x) / x
+            fall = _ratio(-special.expm1(-shape * special.log1p(step)), step, shape)
+            return np.exp(-(shape + 1) * np.log(x)) * fall / time.rate
+        if isinstance(time, PhaseType):
+            route, width = self._by_phases, len(time.initial)
+        else:
+            route, width = self._by_quadrature, len(self._rules[0][0])
+        blocks = np.array_split(np.stack([x.ravel(), y.ravel()]), 1 + x.size * width // _BLOCK, 1)
+        return np.concatenate([route(*block) for block in blocks]).reshape(x.shape)
+
+    @cached_property
+    def _triangular(self) -> tuple[np.ndarray, ...]:
+        assert isinstance(self.time, PhaseType)
+        form, basis = linalg.schur(self.time.generator, output="complex")
+        return self.time.initial @ basis, form, basis.conj().T @ self.time.exits
+
+    def _by_phases(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Apply both resolvents of the generator to the exit rates, by back substitution."""
+        initial, form, exits = self._triangular
+        column = np.outer(exits, np.ones_like(a))
+        for s in (a, b):
+            for k in reversed(range(len(form))):
+                column[k] = (column[k] + form[k, k + 1 :] @ column[k + 1 :]) / (s - form[k, k])
+        return initial @ column
+
+    @cached_property
+    def _rules(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return two rules over the quantile level, refined towards both tails."""
+        time, rules = self.time, []
+        for order in (10, 7):
+            low, below = map(np.ravel, graded_rule(0.5, 1e-12, 1 / 64, order))
+            high, above = map(np.ravel, graded_rule(0.5, 1e-16, 1 / 64, order))
+            far = time.frozen.isf(high) if isinstance(time, Frozen) else time.ppf(1 - high)
+            times, weights = np.append(time.ppf(low), far), np.append(below, above)
+            rules.append((times[np.isfinite(times)], weights[np.isfinite(times)]))
+        return rules
+
+    def _by_quadrature(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        fine, coarse = (_fixed(a[:, None], b[:, None], t) @ weights for t, weights in self._rules)
+        if (error := np.max(abs(fine - coarse), initial=0) / self._mean) > 1e-8:
+            digits = int(-np.log10(error))
+            warn_accuracy(f"the transform of {self.time} has only about {digits} correct digits")
+        return fine
+
+    @cached_property
+    def _mean(self) -> float:
+        return self.time.mean()

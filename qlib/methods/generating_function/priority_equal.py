@@ -1,0 +1,132 @@
+"""Several servers and any number of classes with one exponential service rate."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qlib.distributions.inverted import FromTransform
+from qlib.laws import Moments
+from qlib.models.priority import Priority
+from qlib.numerics import EPS
+from qlib.numerics.jet import Jet
+from qlib.registry import method
+from qlib.solution import Result
+
+SEVERAL_SERVERS = "several servers need exponential times, with two classes or with equal rates"
+
+
+def _erlang(offered: float, servers: int) -> np.ndarray:
+    """Return the M/M/c probabilities of 0 to ``servers - 1`` jobs, and then that of all busy."""
+    ratios, mode = offered / np.arange(1, servers + 1), int(offered)
+    below, above = np.cumprod(1 / ratios[:mode][::-1])[::-1], np.cumprod(ratios[mode:])
+    weights = np.concatenate([below, [1], above])
+    weights[-1] /= 1 - offered / servers
+    return weights / weights.sum()
+
+
+class EqualRates:
+    """Each wait is a random number of busy periods of the earlier classes on all the servers.
+
+    Attributes
+    ----------
+    delayed : numpy.ndarray
+        For each class, the probability that a job cannot start at once.
+    interrupted : numpy.ndarray
+        The probability that it starts at once and is interrupted later.
+    finishes : numpy.ndarray
+        The probability that a job which leaves the queue is not interrupted after that.
+    """
+
+    def __init__(self, model: Priority) -> None:
+        servers, self._through = model.servers, np.cumsum(model.loads)
+        self._before = np.append(0, self._through[:-1])
+        self._service = model.service_moments()[0]
+        self._capacity = servers / self._service
+        self.interrupted, self.finishes = np.zeros(model.queues), np.ones(model.queues)
+        seen = self._through if model.preemptive else np.full(model.queues, model.load)
+        ahead = np.array([_erlang(load * servers, servers) for load in seen])
+        self.delayed = ahead[:, -1]
+        if model.preemptive:
+            for k in range(servers):
+                # With k jobs ahead of it, a job in service ends before there are k + 1, or not.
+                ends, rises = 1 + k * self.finishes, servers * self._before
+                self.finishes = ends / (ends + rises)
+                self.interrupted = (self.interrupted + ahead[:, k]) * rises / (ends + rises)
+
+    def _lst(self, i: int, excess: Any) -> Any:
+        """Return the transform of a wait from ``1 / g - 1``, where ``g`` is a busy period's."""
+        queued = self.delayed[i] / (1 + excess / (1 - self._through[i]))
+        first = queued + self.interrupted[i] / (1 + excess)
+        again = (1 + excess) / (1 + excess / self.finishes[i])
+        return 1 - self.delayed[i] - self.interrupted[i] + first * again
+
+    def waiting_time(self, i: int) -> FromTransform:
+        """Return all the time that a job of class ``i`` spends out of service."""
+        load = self._before[i]
+
+        def lst(s: np.ndarray) -> np.ndarray:
+            u = s / self._capacity
+            root = np.sqrt(u + (1 - load**0.5) ** 2) * np.sqrt(u + (1 + load**0.5) ** 2)
+            return self._lst(i, u * (1 + 2 * load / (root + u + 1 - load)))
+
+        u = Jet.variables(0, 1)[0] / (self._capacity * (1 - load))
+        jet = self._lst(i, u - load / (1 - load) * u * u)
+        atom = 1 - self.delayed[i] - self.interrupted[i]
+        return FromTransform(lst, atom, [-jet.gradient[0], jet.hessian[0, 0]])
+
+    def mean_waiting_time(self) -> np.ndarray:
+        """Return the mean waits; without preemption they are Cobham's."""
+        periods = self.delayed / (1 - self._through) + self.interrupted
+        periods += (self.delayed + self.interrupted) * (1 / self.finishes - 1)
+        return periods / (self._capacity * (1 - self._before))
+
+    def quantities(self) -> dict[str, Callable[..., Any]]:
+        """Return the members of `Solution` that this gives."""
+        return {
+            "waiting_time": self.waiting_time,
+            "mean_waiting_time": self.mean_waiting_time,
+            "mean_sojourn_time": lambda: self.mean_waiting_time() + self._service,
+        }
+
+
+def _obstacle(model: Priority) -> str | None:
+    means = model.service_moments()
+    if model.exponential and np.ptp(means) <= 4 * EPS * means[0]:
+        return None
+    return SEVERAL_SERVERS
+
+
+@method(
+    "generating_function",
+    Priority,
+    rank=22,
+    obstacle=_obstacle,
+    scope="exponential times with equal rates",
+    gives={"mean", "waiting_time", "mean_waiting_time"},
+)
+def equal_rates(model: Priority, *, tol: float = 1e-10) -> Result:
+    """Find the waits of any number of classes that share one exponential service rate.
+
+    Parameters
+    ----------
+    model
+        Any stable model whose service times are one exponential distribution.
+    tol
+        Error allowed, relative to each mean. The means are explicit, so only rounding is left.
+
+    Returns
+    -------
+    Result
+        With `EqualRates`. Of the queue lengths it has the means only.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), section 3.3, after Cobham, Davis, and Kella and Yechiali.
+    """
+    found = EqualRates(model)
+    waiting = found.mean_waiting_time() * model.arrival_rates
+    mean = waiting + model.loads * model.servers
+    error = EPS * (4 * mean + waiting * (8 + model.queues + model.servers) / (1 - model.load))
+    advice = "Rounding allows no better."
+    return Result(Moments(mean), error, found, own=found.quantities(), advice=advice)

@@ -1,0 +1,83 @@
+"""One server with priorities: any number of classes, and general service times."""
+
+from functools import cache
+
+import numpy as np
+
+from qlib.laws.inside import InsideTransform
+from qlib.methods.generating_function.priority_equal import SEVERAL_SERVERS
+from qlib.methods.generating_function.priority_transforms import PriorityTransforms
+from qlib.models.priority import Priority
+from qlib.numerics import EPS
+from qlib.numerics.jet import Jet
+from qlib.registry import LAW, method
+from qlib.solution import Result
+
+
+def _mean_waits(found: PriorityTransforms) -> np.ndarray:
+    """Return Cobham's mean waits, with the interruptions added if there is preemption."""
+    rates, (first, second, _), spare = found.rates, found.moments, found.spare
+    residual = np.cumsum(rates * np.where(rates > 0, second, 0) / 2)
+    if not found.model.preemptive:
+        return residual[-1] / (spare[:-1] * spare[1:])
+    ahead = np.append(0, np.cumsum(found.model.loads)[:-1])
+    return (residual / spare[1:] + first * ahead) / spare[:-1]
+
+
+def _cov(found: PriorityTransforms) -> np.ndarray:
+    """Differentiate the generating function twice at 1."""
+    queues = len(found.rates)
+    z = Jet.variables(1, queues)
+    jet = found.while_serving(*z) + 0 * z[0]
+    cov = jet.hessian + np.diag(jet.gradient) - np.outer(jet.gradient, jet.gradient)
+    for i in range(queues):
+        if found.rates[i] and found.highest_moment(i) < 3:
+            cov[i, i] = np.inf
+    return cov
+
+
+@method(
+    "generating_function",
+    Priority,
+    rank=20,
+    obstacle=lambda model: None if model.servers == 1 else SEVERAL_SERVERS,
+    scope="one server",
+    gives=LAW | {"waiting_time", "mean_waiting_time"},
+)
+def single_server(model: Priority, *, tol: float = 1e-10) -> Result:
+    """Solve the M/G/1 queue with priorities, class by class, through completion times.
+
+    Parameters
+    ----------
+    model
+        Any stable model with one server.
+    tol
+        Error allowed, relative to each mean. The means are explicit, so only rounding is left.
+
+    Returns
+    -------
+    Result
+        With `PriorityTransforms`, which also gives completion and sojourn times.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), section 3.3; Boon, Boxma, Kella and Miyazawa (2017), Case 3.
+    """
+    found = PriorityTransforms(model)
+    waits = _mean_waits(found)
+    sojourns = waits + found.moments[0]
+    mean = found.rates * np.where(found.rates > 0, sojourns, 0)
+    advice = "Rounding allows no better."
+    if np.isinf(mean).any():
+        advice = "A service time has an infinite variance, and so this mean is infinite."
+    return Result(
+        InsideTransform(found.pgf, mean, cache(lambda: _cov(found))),
+        EPS * mean * (8 + model.queues) / found.spare[1:],
+        found,
+        own={
+            "waiting_time": found.waiting_time,
+            "mean_waiting_time": waits.copy,
+            "mean_sojourn_time": sojourns.copy,
+        },
+        advice=advice,
+    )
