@@ -28,6 +28,8 @@ class Kernel:
     def __init__(self, model: Priority) -> None:
         self.servers, self.preemptive = model.servers, model.preemptive
         rates = 1 / model.service_moments()
+        # The service rate of a class that never arrives is free; an equal one is best conditioned.
+        rates = np.where(np.greater(model.arrival_rates, 0), rates, rates[::-1])
         self.unit = model.servers * rates.max()
         self.arrival, self.service = np.array(model.arrival_rates) / self.unit, rates / self.unit
         k = np.arange(model.servers + 1)
@@ -117,14 +119,21 @@ class Kernel:
         nodes = np.exp(1j * angles)
         return nodes, nodes * weights / (2 * np.pi)
 
-    def zeros_matrix(self, order: int) -> np.ndarray:
-        """Return ``G``, from two Cauchy integrals of the inverse of ``A`` around its zeros."""
-        sums = np.zeros((2, self.servers + 1, self.servers + 1))
+    def zeros_matrices(self, order: int) -> np.ndarray:
+        """Return ``G`` twice, from Cauchy integrals of the inverse of ``A`` around its zeros.
+
+        ``(y I - G)`` times that inverse is analytic in the disk, so its integral against any
+        analytic weight is 0. The first weight is 1. The second is small near ``y = 1``, which
+        saves digits when ``A`` is nearly singular there.
+        """
+        sums = np.zeros((2, 2, self.servers + 1, self.servers + 1))
         nodes, weights = map(np.ravel, self.contour(order))
         for block in self.blocks(len(nodes)):
             y, inverse = nodes[block], np.linalg.inv(self.matrix(nodes[block])[0])
-            sums += np.tensordot([weights[block], weights[block] * y], inverse, 1).real
-        return np.linalg.solve(sums[0].T, sums[1].T).T + 1 / (self.servers + 1)
+            both = np.array([weights[block], weights[block] * (self.radii[1] - y)])
+            sums += np.tensordot([both, both * y], inverse, 1).real
+        found = np.linalg.solve(sums[0].mT, sums[1].mT).mT + 1 / (self.servers + 1)
+        return found / found.sum(axis=-1, keepdims=True)
 
     def blocks(self, count: int) -> list[slice]:
         """Split ``count`` points into runs whose matrices take a few megabytes."""

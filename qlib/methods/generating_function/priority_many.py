@@ -61,8 +61,8 @@ class TwoClasses:
         The mean numbers of the two classes that wait, and that are in service.
     """
 
-    def __init__(self, kernel: Kernel, order: int) -> None:
-        self.kernel, self.G = kernel, kernel.zeros_matrix(order)
+    def __init__(self, kernel: Kernel, G: np.ndarray) -> None:
+        self.kernel, self.G = kernel, G
         # A departure that leaves b of class 1 in service would be followed by phase b + 1.
         free, self._inflow = _free_states(kernel, self.G[:, 1:])
         values, ratio = self._boundary(np.array([1 + _STEP * 1j]))
@@ -155,6 +155,17 @@ class _Law(Transform):
         return self._mean.copy()
 
 
+def _error(found: TwoClasses, rough: np.ndarray, model: Priority) -> np.ndarray:
+    """Estimate the error in the numbers that wait; ``rough`` is ``G`` by another quadrature."""
+    # Rounding leaks probability into phases that should be rare; do that on purpose.
+    blurred = found.G + EPS * (1 - len(found.G) * found.G)
+    moved = sum(abs(TwoClasses(found.kernel, G).waiting - found.waiting) for G in (rough, blurred))
+    little = abs(found.serving / model.servers - model.loads).sum()
+    stiffness = found.kernel.service.max() / found.kernel.service.min()
+    relative = 4 * little + EPS * (16 + model.servers + stiffness / 4) / (1 - model.load)
+    return 8 * moved + relative * found.waiting + np.array([0, 8 * EPS * found.busy.sum()])
+
+
 def _obstacle(model: Priority) -> str | None:
     if model.queues == 2 and model.exponential:
         return None
@@ -201,14 +212,12 @@ def two_classes(model: Priority, *, tol: float = 1e-10, max_servers: int = 150) 
             return equal_rates(model)
         raise LimitError(f"{model.servers} servers are more than max_servers={max_servers}")
     kernel, rates = Kernel(model), np.array(model.arrival_rates)
-    rough, found = TwoClasses(kernel, 12), TwoClasses(kernel, 16)
-    offered = model.loads * model.servers
-    mean = offered + found.waiting
-    # Two checks: another quadrature rule, and Little's law for the jobs in service.
-    slack = 1 - model.load
-    missed = abs(found.serving - offered).sum() / model.servers / slack
-    error = 4 * abs(rough.waiting - found.waiting) + 4 * missed * found.waiting
-    error += EPS * (4 * mean + (16 + model.servers) / slack * found.waiting)
+    both = [TwoClasses(kernel, G) for G in kernel.zeros_matrices(16)]
+    errors = [_error(*pair, model) for pair in zip(both, kernel.zeros_matrices(12), strict=True)]
+    best = int(errors[1].sum() < errors[0].sum())
+    found = both[best]
+    mean = model.loads * model.servers + found.waiting
+    error = (errors[best] + 4 * EPS * mean) * (rates > 0)
     waits = found.waiting / np.where(rates > 0, rates, np.nan)
     own = {
         "waiting_time": found.waiting_time,
