@@ -1,0 +1,161 @@
+"""The four models that keep the difference between the queues within a threshold."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from qlib import validate
+from qlib.errors import LimitError, MethodError
+from qlib.methods.precedence.dynamics import Lengths, moves_of
+from qlib.methods.precedence.explicit import SteadyState, solve_longest, solve_shortest
+from qlib.models.longest_queue import LongestQueue
+from qlib.models.shortest_queue import ShortestQueue
+from qlib.registry import require_stable
+
+MAX_STATES = 60_000
+
+
+def obstacle(model: ShortestQueue | LongestQueue) -> str | None:
+    """Return the reason why the threshold models are not known to be bounds, or ``None``."""
+    if isinstance(model, ShortestQueue):
+        unequal = (
+            "with unequal rates, more even queues need not be better, so jockeying is no bound"
+        )
+        return None if model.symmetric else unequal
+    if not (model.preemptive and model.exponential):
+        return "the precedence relations need preemption and exponential service times"
+    return None if all(model.arrival_rates) else "every queue must have arrivals"
+
+
+def size(model: ShortestQueue | LongestQueue, threshold: int) -> int:
+    """Return the number of states to solve for; with over four queues, each counts for more."""
+    queues = model.queues
+    if isinstance(model, ShortestQueue):
+        states = math.comb(threshold + queues, queues)
+    elif model.symmetric:
+        states = math.comb(threshold + queues - 1, queues - 1)
+    else:
+        states = (threshold + 1) ** queues - threshold**queues
+    return states * max(queues, 4) ** 2 // 16
+
+
+class ThresholdModel:
+    """A model in which a move that would part two queues by over ``threshold`` is redirected.
+
+    ========  ======================================  ==========================================
+    Model     Lower bound                             Upper bound
+    ========  ======================================  ==========================================
+    shortest  *jockeying*: a job changes queues       *blocking*: the job is served again
+    longest   *rejection*: the arrival is lost        *addition*: each shortest queue gains a job
+    ========  ======================================  ==========================================
+
+    Parameters
+    ----------
+    model
+        A stable `ShortestQueue` with equal rates, or preemptive exponential `LongestQueue`.
+    threshold
+        The largest difference allowed, at least 1.
+    upper
+        Whether moves are redirected to worse states, or to better ones.
+    max_states
+        The most states to solve for. With ``c`` above 4 queues a state counts ``(c / 4)**2`` times,
+        because the sparse factors fill in.
+
+    Attributes
+    ----------
+    name : str
+        As in the table. If the queues are interchangeable, states are sorted, shortest first.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), sections 2.3 and 3.4.
+    """
+
+    def __init__(
+        self,
+        model: ShortestQueue | LongestQueue,
+        threshold: int,
+        *,
+        upper: bool,
+        max_states: int = MAX_STATES,
+    ) -> None:
+        if not isinstance(model, ShortestQueue | LongestQueue):
+            raise TypeError(f"model must be a ShortestQueue or a LongestQueue, not {model!r}")
+        if reason := obstacle(model):
+            raise MethodError(f"there is no threshold model: {reason}")
+        require_stable(model)
+        self.model, self.upper = model, validate.flag("upper", upper)
+        self.threshold = validate.integer("threshold", threshold, 1)
+        if size(model, self.threshold) > validate.integer("max_states", max_states, 1):
+            raise LimitError(
+                f"threshold={self.threshold} with {model.queues} queues needs more than "
+                f"max_states={max_states:,}"
+            )
+        shortest = isinstance(model, ShortestQueue)
+        self.name = (("rejection", "addition"), ("jockeying", "blocking"))[shortest][self.upper]
+        self._moves, self._sorted = moves_of(model), model.symmetric
+
+    def __repr__(self) -> str:
+        return f"ThresholdModel({self.name}, threshold={self.threshold})"
+
+    def transitions(self, state: Lengths) -> Iterator[tuple[Lengths, float]]:
+        """Yield the states that can follow ``state``, each with its rate."""
+        for target, rate in self._moves(state):
+            least, most = min(target), max(target)
+            if most - least > self.threshold:
+                if self.name == "jockeying":
+                    moved = sorted(target)
+                    target = (least + 1, *moved[1:-1], most - 1)
+                elif self.name == "addition":
+                    target = tuple(max(n, least + 1) for n in target)
+                else:
+                    target = state
+            yield tuple(sorted(target)) if self._sorted else target, rate
+
+    @cached_property
+    def _steady(self) -> SteadyState | None:
+        queues, lengths = self.model.queues, range(self.threshold + 1)
+        if isinstance(self.model, ShortestQueue):
+            decay = self.model.load**queues
+            return solve_shortest(self.transitions, queues, self.threshold, decay, self.upper)
+        if self._sorted:
+            rests = itertools.combinations_with_replacement(lengths, queues - 1)
+            return solve_longest(self.transitions, [(0, *rest) for rest in rests])
+        others = list(itertools.product(lengths, repeat=queues - 1))
+        phases = {(*rest[:i], 0, *rest[i:]) for rest in others for i in range(queues)}
+        return solve_longest(self.transitions, sorted(phases))
+
+    @property
+    def stable(self) -> bool:
+        """Whether this model has a steady state; an upper model need not."""
+        return self._steady is not None
+
+    def mean(self) -> np.ndarray:
+        """Return the mean number in each queue; infinity if the model is unstable."""
+        if self._steady is None:
+            return np.full(self.model.queues, np.inf)
+        mean = self._steady.mean
+        return np.full(len(mean), mean.mean()) if self._sorted else mean.copy()
+
+    def expect(self, cost: Callable[[np.ndarray], np.ndarray]) -> float:
+        """Return the mean of a cost; infinity if the model is unstable.
+
+        This is a bound only for a cost that respects the precedences; see `check_precedence`.
+
+        Parameters
+        ----------
+        cost
+            Maps an array with a row of queue lengths for each state to the states' costs. It must
+            treat interchangeable queues alike, and grow no faster than a polynomial.
+        """
+        if self._steady is None:
+            return math.inf
+        total = seen = 0.0
+        for states, probs in self._steady.levels():
+            total, seen = total + probs @ cost(states), seen + probs.sum()
+            if seen > 0.5 and probs.sum() < 1e-24:
+                break
+        return float(total)
