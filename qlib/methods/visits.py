@@ -6,7 +6,7 @@ light traffic and points near ``z = 1`` keep their digits.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from qlib import validate
 from qlib.distributions import Distribution
 from qlib.distributions.complement import complement
 from qlib.errors import warn_accuracy
-from qlib.laws import Law
+from qlib.laws import Law, NotGiven
 from qlib.models.disciplines import replacement
 from qlib.models.polling import Polling
 from qlib.numerics import EPS
@@ -36,6 +36,11 @@ def infinite_mean(model: Polling) -> str | None:
     if np.isfinite(moments(model.service_times + model.switchover_times, 2)).all():
         return None
     return "it needs service and switchover times of finite variance"
+
+
+def no_variance() -> NoReturn:
+    """Refuse to give covariances that are infinite."""
+    raise NotGiven("a service or switchover time has no finite third moment")
 
 
 class Visits:

@@ -13,29 +13,28 @@ from typing import Any
 
 import numpy as np
 
-from qlib.laws import NotGiven
 from qlib.methods.branching.descendants import Cycle
-from qlib.methods.visits import Visits, moments
+from qlib.methods.visits import Visits, moments, no_variance
 from qlib.models.disciplines import replacement
-from qlib.numerics.jets import Jet
+from qlib.numerics.expansions import Expansion
 
 
-def _family(visits: Visits, b: np.ndarray, rule: Any, at: list[int]) -> tuple[Jet, Jet]:
+def _family(visits: Visits, b: np.ndarray, rule: Any, at: list[int]) -> tuple[Expansion, Expansion]:
     """Expand ``h - 1`` for the queues ``at``, and the sum over the services that one job brings.
 
     ``b`` holds the moments of a service. The variables are ``z[i] - 1`` and the sums over the
     other queues of ``z[j] - 1`` times its arrival rate, and times its routing probability.
     """
     order = len(b)
-    own, others, onward = Jet.variables(order, len(at))
+    own, others, onward = Expansion.variables(order, len(at))
 
-    def serve(x: Jet) -> Jet:
+    def serve(x: Expansion) -> Expansion:
         y, during = others + visits.rates[at] * x, 0 * x
         for k in range(order, 0, -1):
             during = (during + b[k - 1, at] / math.factorial(k)) * y
         return during + (during + 1) * (onward + visits.feedback[at] * x)
 
-    def settle(p: float) -> Jet:
+    def settle(p: float) -> Expansion:
         x = 0 * own
         for _ in range(order):  # each Newton step gets one more order right
             x = x + ((1 - p) * own + p * serve(x) - x) / (1 - p * visits.offspring[at])
@@ -105,7 +104,7 @@ class PollingMoments:
         under_way = (visits.flows @ self._b[1] + s2.sum() / self.period) / 2
         self.waiting = self._loads @ self.queued + s1 @ self.end / self.period + under_way * rates
 
-    def _expand(self, order: int) -> list[Jet]:
+    def _expand(self, order: int) -> list[Expansion]:
         """Return the two series of `_family` for all queues."""
         model, groups = self.visits.model, defaultdict(list)
         for i, rule in enumerate(model.rules):
@@ -115,11 +114,11 @@ class PollingMoments:
             *(_family(self.visits, b, rule, at) for rule, at in groups.items()), strict=True
         )
         back = np.argsort(np.concatenate(list(groups.values())))
-        return [Jet(np.hstack([jet.terms for jet in jets])[:, back], order) for jets in parts]
+        return [Expansion(np.hstack([series.terms for series in expansions])[:, back], order) for expansions in parts]
 
-    def _local(self, jet: Jet, degree: int) -> np.ndarray:
+    def _local(self, series: Expansion, degree: int) -> np.ndarray:
         """Return derivatives in the variables that are in use."""
-        return jet.derivatives(degree)[(slice(len(self._basis)),) * degree]
+        return series.derivatives(degree)[(slice(len(self._basis)),) * degree]
 
     def _vectors(self, gradients: np.ndarray) -> np.ndarray:
         """Turn a gradient for each queue, in the variables of `_family`, into one in ``z``."""
@@ -151,7 +150,7 @@ class PollingMoments:
         model = self.visits.model
         return moments(model.service_times, 3), moments(model.switchover_times, 3)
 
-    def _trios(self, h: Jet) -> list[list[np.ndarray]]:
+    def _trios(self, h: Expansion) -> list[list[np.ndarray]]:
         """Write what each visit and switchover adds to the third derivative of ``K`` as trios."""
         (s1, s2), whole = self._s, self._whole
         skew = self.third[1] - 3 * s1 * s2 + 2 * s1**3
@@ -178,10 +177,10 @@ class PollingMoments:
         )
         (b1, b2), (s1, s2), (b3, s3) = self._b, self._s, self.third
         if not np.isfinite([b3, s3]).all():
-            raise NotGiven("a service or switchover time has no finite third moment")
+            no_variance()
         h, services = self._expand(3)
         mean, weights = self.waiting + loads, loads / self._found
-        own, others, _ = Jet.variables(3, len(rates))
+        own, others, _ = Expansion.variables(3, len(rates))
         y = others + rates * own
         # During a service: the job itself, the arrivals so far, and the rest of its own family.
         local = (1 + own) * (1 + b2 / (2 * b1) * y + b3 / (6 * b1) * y * y)

@@ -12,7 +12,7 @@ from qlib.distributions.general import Frozen
 from qlib.errors import LimitError
 from qlib.laws import Law, Tabulated
 from qlib.methods.iteration.grid import Grid
-from qlib.methods.visits import Epochs, Visits, infinite_mean, moments
+from qlib.methods.visits import Epochs, Visits, infinite_mean, moments, no_variance
 from qlib.models.disciplines import NAMED, left_behind
 from qlib.models.polling import Polling
 from qlib.numerics import EPS
@@ -248,4 +248,6 @@ def iteration(
     )
     details = IterationDetails(grid, tables, rounds, accuracy)
     advice = f"It stopped at a grid of {grid.sizes}: raise max_states and max_work."
-    return Result(law, error, details, own=details.waits, advice=advice)
+    finite = np.isfinite(moments(model.service_times + model.switchover_times, 3)).all()
+    own = details.waits | ({} if finite else {"cov": no_variance})
+    return Result(law, error, details, own=own, advice=advice)

@@ -22,8 +22,8 @@ def _tables(order: int) -> tuple[dict[tuple[int, ...], int], np.ndarray, np.ndar
     return place, left, right, np.eye(len(place))[:, target]
 
 
-class Jet:
-    """A truncated power series. Arithmetic on jets gives derivatives with no step size.
+class Expansion:
+    """A truncated power series. Arithmetic on expansions gives derivatives with no step size.
 
     Parameters
     ----------
@@ -33,40 +33,40 @@ class Jet:
         The highest degree kept.
     """
 
-    __array_ufunc__ = None  # so that an array times a jet comes to __rmul__
+    __array_ufunc__ = None  # so that an array times an expansion comes to __rmul__
 
     def __init__(self, terms: np.ndarray, order: int) -> None:
         self.terms, self.order = terms, order
 
     @classmethod
-    def variables(cls, order: int, cases: int) -> list["Jet"]:
+    def variables(cls, order: int, cases: int) -> list["Expansion"]:
         """Return the three variables."""
         units = np.eye(len(_tables(order)[0]))[1:4]
         return [cls(np.outer(unit, np.ones(cases)), order) for unit in units]
 
-    def __add__(self, other: Any) -> "Jet":
-        if isinstance(other, Jet):
-            return Jet(self.terms + other.terms, self.order)
-        return Jet(np.vstack([self.terms[0] + other, self.terms[1:]]), self.order)
+    def __add__(self, other: Any) -> "Expansion":
+        if isinstance(other, Expansion):
+            return Expansion(self.terms + other.terms, self.order)
+        return Expansion(np.vstack([self.terms[0] + other, self.terms[1:]]), self.order)
 
-    def __sub__(self, other: Any) -> "Jet":
+    def __sub__(self, other: Any) -> "Expansion":
         return self + -1 * other
 
-    def __mul__(self, other: Any) -> "Jet":
-        if not isinstance(other, Jet):
-            return Jet(self.terms * other, self.order)
+    def __mul__(self, other: Any) -> "Expansion":
+        if not isinstance(other, Expansion):
+            return Expansion(self.terms * other, self.order)
         _, left, right, gather = _tables(self.order)
-        return Jet(gather @ (self.terms[left] * other.terms[right]), self.order)
+        return Expansion(gather @ (self.terms[left] * other.terms[right]), self.order)
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __truediv__(self, other: Any) -> "Jet":
-        """Divide by a number, or by a jet with no constant term that goes into this one.
+    def __truediv__(self, other: Any) -> "Expansion":
+        """Divide by a number, or by an expansion with no constant term that goes into this one.
 
         In the second case the first variable must have a coefficient in ``other``, and the
         quotient is known to one order less.
         """
-        if not isinstance(other, Jet):
+        if not isinstance(other, Expansion):
             return self * (1 / other)
         place = _tables(self.order)[0]
         shifted = [place[(0, *m)] for m in place if len(m) < self.order]
