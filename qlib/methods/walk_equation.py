@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from numpy.polynomial import polynomial as poly
 
 from qlib.models.quarter_plane import QuarterPlaneWalk
@@ -52,6 +53,11 @@ class StepPolynomial:
         """Return the value at ``(1 + u, 1 + w)``."""
         return np.add(*self.parts(u, w))
 
+    def vanishes(self, u: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """Tell whether the value is 0, to the accuracy of a computed root."""
+        x, y = np.broadcast_arrays(np.maximum(abs(1 + u), 1e-3), np.maximum(abs(1 + w), 1e-3))
+        return abs(self(u, w)) <= 1e-6 * poly.polyval2d(x, y, abs(self.coefficients))
+
     def taylor(self, size: int) -> np.ndarray:
         """Return the coefficients of ``u**i w**j`` for ``i`` and ``j`` below ``size``."""
         (a, b), table = self._powers, np.zeros((size, size))
@@ -62,6 +68,21 @@ class StepPolynomial:
                 for (dx, dy), rate in self._steps.items()
             )
         return table
+
+
+def common_zeros(inner: StepPolynomial, h: StepPolynomial) -> np.ndarray:
+    """Return the ``x`` of the points other than ``(1, 1)`` at which the kernel and ``h`` are 0."""
+
+    def resultant(*tables: np.ndarray) -> np.ndarray:
+        (c, b, a), (level, up, _) = ([Polynomial(row) for row in table.T] for table in tables)
+        # h is linear in y, so its zero can be put into the kernel.
+        return (a * level**2 - b * level * up + c * up**2 if up.coef.any() else level).trim().coef
+
+    # Powers of x - 1 keep the roots near 1 accurate; powers of x show those at 0 and infinity.
+    plain = resultant(inner.coefficients, h.coefficients)
+    shifted = resultant(inner.taylor(3), h.taylor(3))[1 : len(plain)]
+    roots, at_zero = 1 + np.roots(shifted[::-1]).astype(complex), (plain != 0).argmax()
+    return np.append(roots[np.argsort(abs(roots))[at_zero:]], [0] * min(at_zero, 1))
 
 
 class WalkEquation:

@@ -106,7 +106,8 @@ class WalkLaw(Transform):
     def mean_error(self) -> np.ndarray:
         """Return the error that rounding and the residual put into `mean`."""
         mean = abs(self.mean())
-        return 4 * (self.boundaries.residual + 8 * EPS) * mean * (1 + mean.max())
+        spread = 1 + max(*mean, *(1 / (self._reach - 1)))
+        return (20 * self.boundaries.residual + 20 * EPS) * mean * spread
 
     def cov(self) -> np.ndarray:
         """Return the covariance matrix."""
@@ -167,6 +168,8 @@ def settle(
     done = refine(measured, sizes, tol)
     law, own = done.found
     details = WalkDetails(law.boundaries, np.array(efforts), done.history, own)
-    advice = f"Raise {limit}, or try another method." if done.exhausted else "Rounding allows no better."
+    advice = (
+        f"Raise {limit}, or try another method." if done.exhausted else "Rounding allows no better."
+    )
     error = np.where(done.error < 0.01 * abs(done.values), done.error, np.inf)
     return Result(law, error, details, advice=advice)

@@ -4,11 +4,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Polynomial
 
 from qlib import validate
 from qlib.errors import MethodError
-from qlib.methods.walk_equation import StepPolynomial, WalkEquation, walk_obstacle
+from qlib.methods.walk_equation import WalkEquation, common_zeros, walk_obstacle
 from qlib.methods.walk_law import Boundaries, settle
 from qlib.models.quarter_plane import QuarterPlaneWalk
 from qlib.numerics.boundary import (
@@ -19,19 +18,12 @@ from qlib.numerics.boundary import (
     doublings,
     null_vector,
     riemann_hilbert,
+    secant,
 )
 from qlib.registry import method
 from qlib.solution import Result
 
 _MAX_REFLECTIONS = 100
-
-
-def common_zeros(inner: StepPolynomial, h: StepPolynomial) -> np.ndarray:
-    """Return the ``x`` of the points other than ``(1, 1)`` at which the kernel and ``h`` are 0."""
-    (c, b, a), (level, up, _) = ([Polynomial(row) for row in p.taylor(3).T] for p in (inner, h))
-    # h is linear in y, so its zero can be put into the kernel.
-    resultant = a * level**2 - b * level * up + c * up**2
-    return 1 + np.roots(resultant.coef[:0:-1]).astype(complex)
 
 
 class AxisProblem:
@@ -73,23 +65,22 @@ class AxisProblem:
         e, kernel, mirrored = self.equation, self.kernel, self.kernel.mirrored
         close, found = min(kernel.depth / 2, 0.3), []
         for x in common_zeros(e.inner, e.h):
-            y, depth = self.shallow_root(x)
-            other = max(kernel.roots(x), key=lambda root: abs(root - y))
-            if np.isfinite(other) and abs(e.h(x - 1, y - 1)) > 1e-7 + abs(e.h(x - 1, other - 1)):
-                continue  # this zero of h belongs to the other root
-            if depth < close or (abs(x) > 1 and kernel.slit.depth(x) < kernel.depth):
-                found.append(x)
+            y = kernel.roots(x)[0]
+            if np.isfinite(y) and e.h.vanishes(x - 1, y - 1):
+                enclosed = abs(x) > 1 and kernel.slit.depth(x) < kernel.depth
+                found += [x] * int(enclosed or mirrored.slit.depth(y) < close)
         for y in common_zeros(e.mirrored.inner, e.mirrored.h):
-            if mirrored.slit.depth(y) < close:
-                pair = np.array(mirrored.roots(y))
-                if np.isfinite(pair).all():  # the mirror image, in the contour, of the zero of v
-                    found.append(pair[abs(e.v(pair - 1, y - 1)).argmax()])
+            pair = np.array(mirrored.roots(y))
+            if np.isfinite(pair).all() and mirrored.slit.depth(y) < close:
+                # The other root is the mirror image, in the contour, of the zero of v.
+                found += pair[::-1][e.v.vanishes(pair - 1, y - 1)].tolist()
+        x = 1e8j * np.array([1, 10]) / max(abs(kernel.slit.near), 1e-8)
+        y = kernel.roots(x)[0]
+        if abs(kernel.slit.depth(x[1]) - kernel.depth) < close:  # infinity is near the contour
+            sizes = abs(e.h(x - 1, y - 1) / e.v(x - 1, y - 1))
+            order = round(np.log10(sizes[1] / sizes[0]))
+            found += [mirrored.roots(y[1])[0] if order > 0 else x[1]] * abs(order)
         return kernel.slit.flatten(np.array(found)).tolist()
-
-    def shallow_root(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the zero ``y`` of the kernel that is nearer to its slit, and its depth."""
-        y = self.kernel.roots(x)[0]
-        return y, self.kernel.mirrored.slit.depth(np.where(np.isfinite(y), y, 1e30))
 
     def solutions(self, x: np.ndarray) -> np.ndarray:
         """Return, inside the contour, a column for each free constant and then one for ``p00``."""
@@ -110,22 +101,23 @@ class Pair:
         self.p00 = unit[-1]
         self._own = unit[[*range(first), -1]], unit[first:]
 
-    def g(self, i: int, x: np.ndarray, reflections: int = 0) -> np.ndarray:
-        """Return ``g0`` or ``g1`` as a linear form in the unknowns, continued past its contour.
+    def g(self, i: int, u: np.ndarray, reflections: int = 0) -> np.ndarray:
+        """Return ``g0`` or ``g1`` at ``1 + u``, as a linear form in the unknowns.
 
         Outside the contour the functional equation gives it from the other function, at a point
         whose depth is less by that of the contour.
         """
-        problem, values = self.problems[i], np.zeros((len(x), len(self.p00)), dtype=complex)
+        problem, x = self.problems[i], 1 + u
+        values = np.zeros((len(x), len(self.p00)), dtype=complex)
         inside = problem.kernel.slit.depth(x) <= problem.kernel.depth * (1 + 1e-9)
         values[inside] = problem.solutions(x[inside]) @ self._own[i]
         if not inside.all():
             if reflections > _MAX_REFLECTIONS:
                 raise MethodError("the contour is too thin to continue from: use integral_equation")
-            x, y = x[~inside], problem.shallow_root(x[~inside])[0]
-            e = problem.equation
-            h, v, o = (p(x - 1, y - 1)[:, None] for p in (e.h, e.v, e.o))
-            values[~inside] = -(v * self.g(1 - i, y, reflections + 1) + o * self.p00) / h
+            e, u, w = problem.equation, u[~inside], problem.kernel.roots(x[~inside])[0] - 1
+            w = secant(lambda w: e.inner(u, w), w, w + 1e-9, steps=2)  # keep digits near (1, 1)
+            h, v, o = (p(u, w)[:, None] for p in (e.h, e.v, e.o))
+            values[~inside] = -(v * self.g(1 - i, w, reflections + 1) + o * self.p00) / h
         return values
 
     @cached_property
@@ -135,14 +127,14 @@ class Pair:
         t, half = angles(48), kernel.depth / 2
         x, y = kernel.slit.point(t, half), kernel.mirrored.slit.point(-t, half)
         h, v, o = (p(x - 1, y - 1)[:, None] for p in (e.h, e.v, e.o))
-        rows = h * self.g(0, x) + v * self.g(1, y) + o * self.p00
+        rows = h * self.g(0, x - 1) + v * self.g(1, y - 1) + o * self.p00
         return rows / (np.hstack([abs(h), abs(v), abs(o)]) @ (1 / e.flows))[:, None]
 
 
 def solve_pair(equation: WalkEquation, pair: Pair, rounds: int) -> Boundaries:
     """Fix the constants so that the two functions match and have no pole in the unit disk."""
     bases = [DiskBasis(radius, rounds) for radius in equation.radii[0]]
-    fits = [basis.fit(pair.g(i, basis.nodes)) for i, basis in enumerate(bases)]
+    fits = [basis.fit(pair.g(i, basis.offsets)) for i, basis in enumerate(bases)]
     (first, miss0), (second, miss1) = fits
     flows = equation.flows
     rows = np.vstack([pair.coupling, flows[0] * miss0, flows[1] * miss1])

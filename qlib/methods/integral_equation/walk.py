@@ -23,7 +23,9 @@ def collocate(equation: WalkEquation, rounds: int) -> Boundaries:
     # Every basis function is 1 at 1, so this fixes the total flow out of the boundary states.
     flow = np.repeat(equation.flows, [len(first), len(second), 1])
     c, residual = null_vector(rows, flow)
-    return Boundaries(first.series(c[: len(first)]), second.series(c[len(first) : -1]), c[-1], residual)
+    return Boundaries(
+        first.series(c[: len(first)]), second.series(c[len(first) : -1]), c[-1], residual
+    )
 
 
 @method(

@@ -44,7 +44,6 @@ class Slit:
     def point(self, t: ArrayLike, depth: float = 0.0) -> np.ndarray:
         """Return the point with angle ``t`` on the loop of a given depth."""
         m, rest, quarter = self._modulus
-        # Reduce to the first quarter period, where ellipj is most accurate.
         angle = (np.asarray(t) + np.pi) % (2 * np.pi) - np.pi
         s, c, _, _ = special.ellipj(angle * quarter / np.pi, m)
         s1, c1, _, _ = special.ellipj(depth * quarter / np.pi, rest)

@@ -83,7 +83,7 @@ def refine(
     """
     used: list[int] = []
     history: list[np.ndarray] = []
-    best, least, exhausted = None, np.inf, True
+    best, least, stalls, exhausted = None, np.inf, 0, True
     for size in sizes:
         found, watched, own = attempt(size)
         values = np.asarray(watched)
@@ -92,10 +92,10 @@ def refine(
         used.append(size)
         history.append(values)
         relative = np.max(error / np.fmax(abs(values), 1e-200))
-        stuck = least < 1e-7 and relative > least / 2
+        stalls = stalls + 1 if least < 1e-7 and relative > least / 2 else 0
         if best is None or relative <= least or least > 1e-3:
             best, least = (found, values, error), relative
-        if relative <= tol or stuck:
+        if relative <= tol or stalls == 2:
             exhausted = False
             break
     if best is None:
