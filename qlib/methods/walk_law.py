@@ -107,7 +107,8 @@ class WalkLaw(Transform):
         """Return the error that rounding and the residual put into `mean`."""
         mean = abs(self.mean())
         spread = 1 + max(*mean, *(1 / (self._reach - 1)))
-        return (20 * self.boundaries.residual + 20 * EPS) * mean * spread
+        relative = (4 * self.boundaries.residual + 16 * EPS) * spread + 2000 * EPS
+        return relative * mean + EPS * min(mean.max(), 1)
 
     def cov(self) -> np.ndarray:
         """Return the covariance matrix."""

@@ -142,7 +142,7 @@ class Biquadratic:
         c, b, a = self._exact.T
         discriminant = np.convolve(b, b) - 4 * np.convolve(a, c)
         (low, high), (far, near) = _inner_roots(discriminant), _inner_roots(discriminant[::-1])
-        return Slit(low, high, near, far)
+        return Slit(low, max(high, math.nextafter(low, 2)), near, far)
 
     @cached_property
     def depth(self) -> float:
@@ -177,14 +177,17 @@ class Biquadratic:
 
 def _inner_roots(exact: np.ndarray) -> list[float]:
     """Return the two smallest roots, which are real, polished in exact arithmetic."""
-    found = []
-    slope = exact[1:] * np.arange(1, len(exact))
-    for guess in sorted(np.roots(exact[::-1].astype(float)), key=abs)[:2]:
-        root = float(guess.real + guess.imag)  # a close pair can come out complex
-        for _ in range(40):
-            value, rise = (np.polyval(p[::-1], Fraction(root)) for p in (exact, slope))
-            root, last = float(Fraction(root) - value / rise) if rise else root, root
-            if root == last:
-                break
-        found.append(root)
-    return sorted(found)
+    guesses = sorted(np.real(sorted(np.roots(exact[::-1].astype(float)), key=abs)[:2]))
+    close = guesses[1] - guesses[0] < 1e-4 * abs(guesses[1])
+    slope = exact[1:] * np.arange(1, 5)
+    bend = slope[1:] * np.arange(1, 4) / 2
+    for side in range(2):
+        for _ in range(8):
+            root = Fraction(guesses[side])
+            c, b, a = (np.polyval(p[::-1], root) for p in (exact, slope, bend))
+            if close:  # Newton's method could confuse the two, and a parabola cannot
+                width = math.sqrt(max((b * b - 4 * a * c) / (4 * a * a), 0))
+                guesses[side] = float(root - b / (2 * a) + (2 * side - 1) * Fraction(width))
+            elif b:
+                guesses[side] = float(root - c / b)
+    return [float(guesses[0]), float(guesses[1])]

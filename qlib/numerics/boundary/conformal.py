@@ -69,7 +69,12 @@ class Ellipse(Domain):
 
     def psi(self, z: ArrayLike) -> np.ndarray:
         """Return the image in the unit disk, a Jacobi function of ``arcsin(z)``."""
-        top, bottom, log_scale = theta_quotient(np.arccos(np.asarray(z) + 0j) / 2, self.depth)
+        angle = np.arccos(np.asarray(z) + 0j)
+        if self.depth > 1:  # the odd terms of a theta series over the even ones: no cancellation
+            n = np.arange(-10, 12)
+            terms = np.exp(1j * n * angle[..., None] - n**2 * self.depth)
+            return terms[..., 1::2].sum(axis=-1) / terms[..., ::2].sum(axis=-1)
+        top, bottom, log_scale = theta_quotient(angle / 2, self.depth)
         bottom = bottom * np.exp(-log_scale)
         return (top - bottom) / (top + bottom)
 

@@ -1,4 +1,4 @@
-"""The switch is a walk in the quarter plane, and gets its methods."""
+"""The switch by the integral equations of its walk in the quarter plane."""
 
 from qlib.methods.as_walk import solve_as_walk
 from qlib.models import Switch
@@ -18,8 +18,8 @@ def switch_walk(model: Switch) -> QuarterPlaneWalk:
     return QuarterPlaneWalk(**regions)
 
 
-def _idle(model: Switch) -> str | None:
-    return None if model.collisions.all() else "it needs a switch in which both outputs can queue"
+def _obstacle(model: Switch) -> str | None:
+    return None if model.collisions.all() else "it needs a queue at both outputs"
 
 
-solve_as_walk(Switch, walk=switch_walk, obstacle=_idle, scope="both outputs can have a queue")
+solve_as_walk(Switch, walk=switch_walk, obstacle=_obstacle, names=["integral_equation"], scope="a queue at both outputs")

@@ -1,0 +1,116 @@
+"""Two identical coupled processors, through an elliptic parameter for the kernel's zeros."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from qlib import validate
+from qlib.methods.walk_equation import WalkEquation, walk_obstacle
+from qlib.methods.walk_law import Boundaries, settle
+from qlib.models.coupled import CoupledQueues
+from qlib.numerics.boundary import Biquadratic, DiskBasis, Slit, angles, doublings
+from qlib.registry import method
+from qlib.solution import Result
+
+
+@dataclass(frozen=True)
+class ShiftSeries:
+    """The solution of the difference equation ``L(t + i shift) - L(t - i shift) = jump(t)``.
+
+    The zeros of the kernel are ``x = slit.point(t, shift)`` and ``y = slit.point(t, -shift)``.
+    With ``G(x)`` the sum of ``p(m, 0) x**m / p(0, 0)`` over ``m > 0``, the function ``L`` is
+    ``log(1 + kappa G) / kappa``, or ``G`` itself if ``kappa`` is 0.
+
+    Attributes
+    ----------
+    kappa
+        2 minus the ratio of the solo speed to the shared speed; 0 for GPS.
+    sines
+        The Fourier coefficients of ``jump / 2i``, from ``sin(t)`` on.
+    """
+
+    slit: Slit
+    shift: float
+    kappa: float
+    sines: np.ndarray
+
+    def __call__(self, x: ArrayLike) -> np.ndarray:
+        """Return ``G(x)``, for points whose depth is at most `shift`."""
+        k = np.arange(1, len(self.sines) + 1)
+
+        def series(place: np.ndarray) -> np.ndarray:
+            # This is cosh(k place) / sinh(k shift), in a form that cannot overflow.
+            waves = np.exp(k * (place - self.shift)) + np.exp(-k * (place + self.shift))
+            return waves @ (self.sines / -np.expm1(-2 * k * self.shift))
+
+        at_zero = series(np.array([self.shift + 1j * np.pi]))
+        value = series(np.arccosh(self.slit.flatten(x))[..., None]) - at_zero
+        return np.expm1(self.kappa * value) / self.kappa if self.kappa else value
+
+
+def shift_series(model: CoupledQueues, kernel: Biquadratic, count: int) -> ShiftSeries:
+    """Expand the jump in ``count`` sines."""
+    steps, shift = model.walk.interior, kernel.depth / 2
+    boost = model.walk.horizontal[-1, 0] / steps[-1, 0]
+    x, kappa = kernel.slit.point(angles(2 * count)[:count], shift), 2 - boost
+    # Here y is the conjugate of x, and the kernel gives the real part of 1 - 1 / x as a product.
+    load = steps[1, 0] / steps[-1, 0]
+    slope = load * abs(x * (x - 1)) ** 2 / (1 - load * abs(x) ** 2) / (boost * x.imag)
+    jump = np.arctan(kappa * slope) / kappa if kappa else slope
+    return ShiftSeries(kernel.slit, shift, kappa, fft.dst(jump) / count)
+
+
+def _obstacle(model: CoupledQueues) -> str | None:
+    if (reason := model.walk_obstacle()) is not None:
+        return reason
+    walk = model.walk
+    for steps, mirrored in zip(walk.regions.values(), walk.mirrored().regions.values(), strict=True):
+        if not all(math.isclose(q, mirrored.get(k, 0), rel_tol=1e-15) for k, q in steps.items()):
+            return "it needs two identical queues"
+    return walk_obstacle(walk)
+
+
+@method("uniformization", CoupledQueues, rank=38, obstacle=_obstacle, scope="two identical exponential queues")
+def uniformization(model: CoupledQueues, *, tol: float = 1e-10, max_terms: int = 4096) -> Result:
+    """Solve the symmetric model by writing both variables as elliptic functions of one parameter.
+
+    On the kernel's zeros, ``y`` is ``x`` with its parameter shifted. The two boundary functions
+    are the same, so the functional equation becomes a difference equation, which a Fourier
+    series solves term by term.
+
+    Parameters
+    ----------
+    model
+        Two stable exponential queues with the same rates and speeds.
+    tol
+        Error allowed, relative to each mean.
+    max_terms
+        The most terms of the Fourier series.
+
+    Returns
+    -------
+    Result
+        With `WalkDetails`, whose ``problems`` is a `ShiftSeries`.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), section 3.5, after Konheim, Meilijson and Melkman.
+    """
+    max_terms = validate.integer("max_terms", max_terms, 8)
+    equation, kernel = WalkEquation(model.walk), Biquadratic(model.walk.interior)
+
+    def attempt(count: int) -> tuple[Boundaries, int, Any]:
+        series = shift_series(model, kernel, count)
+        basis = DiskBasis(equation.radii[0][0], min(round(2 * count**0.5), 100))
+        # The small zero over the unit circle is within the reach of the series.
+        u, w = basis.offsets, equation.small_zero(basis.offsets)
+        g = -(equation.v(u, w) * series(1 + w) / (1 + w) + equation.o(u, w)) / equation.h(u, w)
+        coefficients, misfit = basis.fit(g)
+        both = basis.series(coefficients)
+        return Boundaries(both, both, 1.0, abs(misfit).max() / abs(g).max()), count, series
+
+    return settle(equation, attempt, doublings(16, max_terms), tol, "max_terms")
