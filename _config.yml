@@ -24,6 +24,7 @@ sphinx:
     - sphinx-mathjax-offline
   local_extensions:
     execute_chapters: book/_site
+    method_reference: book/_site
   config:
     html_static_path: [book/_site/static]
     html_css_files: [book.css]
@@ -32,6 +33,7 @@ sphinx:
       use_download_button: true
       home_page_in_toc: true
     nb_ipywidgets_js: {}
+    napoleon_use_rtype: false
     nb_merge_streams: true
     myst_heading_anchors: 3
     autodoc_member_order: bysource
