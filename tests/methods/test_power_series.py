@@ -31,7 +31,7 @@ MODELS = {
         arrival_rates=[0.2, 0.3], service_times=Erlang(2, mean=1), preemptive=False
     ),
     "symmetric phases": LongestQueue(
-        arrival_rates=[0.1] * 3, service_times=Erlang(2, mean=0.5), preemptive=False
+        arrival_rates=[0.25] * 2, service_times=Erlang(2, mean=1.2), preemptive=False
     ),
     "interrupted phases": LongestQueue(
         arrival_rates=[0.2] * 2, service_times=Erlang(2, mean=1), preemptive=True
@@ -90,8 +90,10 @@ def test_no_arrivals():
 
 
 def test_ten_longest_queues_hold_the_jobs_of_one():
-    solution = LongestQueue(arrival_rates=[0.08] * 10, service_times=EXP, preemptive=True).solve()
-    assert solution.method == "power_series" and solution.details.symmetric
+    model = LongestQueue(arrival_rates=[0.08] * 10, service_times=EXP, preemptive=True)
+    solution = model.solve("power_series")
+    assert model.methods.index("power_series") < model.methods.index("truncation")
+    assert solution.details.symmetric
     assert solution.mean().sum() == pytest.approx(4)
 
 
@@ -107,6 +109,18 @@ def test_ten_shortest_queues_say_how_few_digits_they_have():
     ).solve("simulation", seed=1, customers=300_000)
     assert 1e-4 < heavy.error[0] < 0.5
     assert abs(heavy.mean().sum() - simulated.mean().sum()) < (heavy.error + simulated.error).sum()
+
+
+def test_sorting_keeps_track_of_the_server_and_the_phases():
+    for preemptive in (True, False):
+        model = LongestQueue(
+            arrival_rates=[0.1] * 3, service_times=Erlang(2, mean=0.5), preemptive=preemptive
+        )
+        options = {"terms": 12, "tol": 1e-4}
+        short = model.solve("power_series", **options).details
+        full = model.solve("power_series", level=lambda state: sum(state[:3]), **options).details
+        assert short.states < full.states / 4
+        assert short.coefficients(1) == pytest.approx(full.coefficients(1))
 
 
 def test_symmetry_is_used_only_if_the_moves_bear_it_out():

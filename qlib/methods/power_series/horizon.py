@@ -4,7 +4,6 @@ The first ``k`` terms are the same for all chains that agree on the first ``k`` 
 room for 100 jobs thus has the series of an unlimited one for 100 terms, and converges to its mean.
 """
 
-import dataclasses
 import random
 from collections.abc import Iterable
 
@@ -33,8 +32,7 @@ class Horizon:
                 break
             state, layer = draw.choice(rises or moves)[0], layer + bool(rises)
         # A whole-number parameter, such as a limit on the services in a visit, is a threshold too.
-        fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
-        values = [getattr(model, field.name) for field in fields]
+        values = [getattr(model, name) for name in getattr(model, "__dataclass_fields__", ())]
         entries = [e for v in values for e in (v if isinstance(v, tuple) else [v])]
         self._thresholds = sorted(e for e in entries if type(e) is int)
 

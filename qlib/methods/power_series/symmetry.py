@@ -37,7 +37,7 @@ def canonical_form(model: Model) -> Callable[[State], State] | None:
         return rates
 
     chain = Chain(model)
-    for number, state in zip(range(_CHECKED), chain.states, strict=False):
+    for number, _ in zip(range(_CHECKED), chain.states, strict=False):  # the list grows
         chain.moves(number)
     known = set(chain.states)
     for state in chain.states[:_CHECKED]:
