@@ -29,6 +29,7 @@ sphinx:
   config:
     html_static_path: [book/_site/static]
     html_css_files: [book.css]
+    templates_path: [book/_site/templates]
     html_theme_options:
       navbar_persistent: []
       use_download_button: true

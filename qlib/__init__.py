@@ -13,6 +13,7 @@ Plots and explorers are in `qlib.widgets`, which this package does not import.
 from qlib import methods as methods  # importing it registers every method
 from qlib import models
 from qlib.comparison import compare, method_table
+from qlib.conservation import conservation_law, pseudo_conservation_law
 from qlib.distributions import (
     Coxian,
     Deterministic,
@@ -53,8 +54,10 @@ __all__ = [
     "Table",
     "UnstableError",
     "compare",
+    "conservation_law",
     "fit_distribution",
     "method_table",
+    "pseudo_conservation_law",
     "sample_path",
     "sweep",
 ]

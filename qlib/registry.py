@@ -36,6 +36,7 @@ class Declaration:
     obstacle: Callable[[Any], str | None]
     scope: str
     gives: frozenset[str]
+    promote: Callable[[Any], int | None]
 
     def options(self) -> dict[str, Any]:
         """Return the solver's options with their defaults."""
@@ -54,6 +55,7 @@ def method(
     obstacle: Callable[[Any], str | None] = lambda model: None,
     scope: str = "",
     gives: Collection[str] = LAW,
+    promote: Callable[[Any], int | None] = lambda model: None,
 ) -> Callable[[Solver], Solver]:
     """Declare that the decorated function solves some classes of models.
 
@@ -77,12 +79,16 @@ def method(
         The same condition in a few words, for the model-by-method table.
     gives
         The members of `Solution` that the method provides without the model's help.
+    promote
+        Returns a better rank for a model on which the method is preferable, or ``None``.
     """
 
     def declare(solver: Solver) -> Solver:
         for model in models:
             DECLARATIONS.append(
-                Declaration(name, model, solver, kind, rank, obstacle, scope, frozenset(gives))
+                Declaration(
+                    name, model, solver, kind, rank, obstacle, scope, frozenset(gives), promote
+                )
             )
         DECLARATIONS.sort(key=lambda declared: (declared.rank, declared.name))
         return solver
@@ -96,7 +102,7 @@ def applicable(model: Model) -> dict[str, Declaration]:
     for declared in DECLARATIONS:
         if isinstance(model, declared.model) and declared.obstacle(model) is None:
             found.setdefault(declared.name, declared)
-    return found
+    return dict(sorted(found.items(), key=lambda item: item[1].promote(model) or item[1].rank))
 
 
 def choose(model: Model, name: str | None) -> Declaration:

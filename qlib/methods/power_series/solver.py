@@ -12,27 +12,26 @@ from qlib.methods.power_series.states import Layers
 from qlib.methods.power_series.symmetry import canonical_form
 from qlib.models.base import Model, State
 from qlib.models.markov import MarkovModel
+from qlib.models.polling import Polling
 from qlib.registry import method
 from qlib.solution import Result
 
 
-def _few_queues(model: Model) -> str | None:
-    return model.markov_obstacle() or ("truncation comes first" if model.queues < 4 else None)
+def _promote(model: Model) -> int | None:
+    """Go ahead of iteration and of truncation where their grids would be too large."""
+    if isinstance(model, Polling):
+        longest = 22 / max(1 - model.utilisation, 1e-6)
+        return 49 if model.queues >= 4 or longest**model.queues >= 1e6 else None
+    return 69 if model.queues >= 4 else None
 
 
 @method(
     "power_series",
     Model,
     rank=75,
+    promote=_promote,
     obstacle=lambda model: model.markov_obstacle(),
     scope="any Markov chain (times of phase type)",
-)
-@method(
-    "power_series",
-    Model,
-    rank=69,
-    obstacle=_few_queues,
-    scope="four or more queues, ahead of truncation",
 )
 def power_series(
     model: Model,
