@@ -16,7 +16,7 @@ import numpy as np
 from qlib import validate
 
 COLUMNS = ("time", "event", "queue", "size", "to")
-_EMPTY = {"", "na", "n/a", "#n/a", "nan", "<na>", "none", "null", "-"}
+_EMPTY = {"", "na", "n/a", "nan", "<na>", "none", "null", "-"}
 Labelled = Iterator[tuple[str, Mapping[str, Any]]]
 
 
@@ -120,7 +120,7 @@ def _from_file(path: str | PathLike[str], decimal: str) -> Labelled:
     if repeated := [column for column in COLUMNS if header.count(column) > 1]:
         raise ValueError(f"{path} has more than one column named {repeated[0]}")
     for number, cells in lines:
-        if not "".join(cells).strip() or cells[0].startswith("#"):
+        if not "".join(cells).strip() or cells[0].startswith("# "):
             continue
         if "".join(cells[len(header) :]).strip():
             raise ValueError(f"line {number} has more cells than the header has names")

@@ -114,7 +114,10 @@ class PollingMoments:
             *(_family(self.visits, b, rule, at) for rule, at in groups.items()), strict=True
         )
         back = np.argsort(np.concatenate(list(groups.values())))
-        return [Expansion(np.hstack([series.terms for series in expansions])[:, back], order) for expansions in parts]
+        return [
+            Expansion(np.hstack([series.terms for series in expansions])[:, back], order)
+            for expansions in parts
+        ]
 
     def _local(self, series: Expansion, degree: int) -> np.ndarray:
         """Return derivatives in the variables that are in use."""
