@@ -27,15 +27,31 @@ def _fixed(a: np.ndarray, b: np.ndarray, t: np.ndarray | float) -> np.ndarray:
     return t * np.exp(-a * t) * _ratio(-special.expm1((a - b) * t), (b - a) * t, 1)
 
 
+def first_moments(time: Distribution) -> np.ndarray:
+    """Return the first three moments, with infinity for those that do not exist."""
+    if isinstance(time, Frozen):  # its `moment` would try to integrate a divergent tail
+        mean, var, skew = map(float, time.frozen.stats("mvs"))
+        moments = np.array([mean, var + mean**2, skew * abs(var) ** 1.5 + 3 * mean * var + mean**3])
+    else:
+        moments = np.array([time.moment(order) for order in (1, 2, 3)])
+    return np.where(moments > 0, moments, np.inf)
+
+
 class Slope:
     """The function ``(lst(a) - lst(b)) / (b - a)`` of a time, for real parts of at least 0.
 
     It is the mean time at ``a = b = 0``. Divided by that mean, it is the joint transform of the
     elapsed and the remaining part of a time that is observed while it runs.
+
+    Attributes
+    ----------
+    explicit : bool
+        Whether there is a formula; otherwise each value costs a quadrature.
     """
 
     def __init__(self, time: Distribution) -> None:
         self.time = time
+        self.explicit = isinstance(time, Deterministic | Gamma | PhaseType)
 
     def __call__(self, a: ArrayLike, b: ArrayLike) -> np.ndarray:
         """Return the slope between complex arrays that broadcast."""
@@ -78,19 +94,35 @@ class Slope:
         """Return two rules over the quantile level, refined towards both tails."""
         time, rules = self.time, []
         for order in (10, 7):
-            low, below = map(np.ravel, graded_rule(0.5, 1e-12, 1 / 64, order))
+            low, below = map(np.ravel, graded_rule(0.5, 1e-10, 1 / 64, order))
             high, above = map(np.ravel, graded_rule(0.5, 1e-16, 1 / 64, order))
             far = time.frozen.isf(high) if isinstance(time, Frozen) else time.ppf(1 - high)
             times, weights = np.append(time.ppf(low), far), np.append(below, above)
-            rules.append((times[np.isfinite(times)], weights[np.isfinite(times)]))
+            usable = np.isfinite(times) & (times > 0)
+            rules.append((times[usable], weights[usable]))
         return rules
 
+    def _by_rule(self, a: np.ndarray, b: np.ndarray, t: np.ndarray, w: np.ndarray) -> np.ndarray:
+        def transform(s: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            s, which = np.unique(s, return_inverse=True)
+            alive = np.min(s.real, initial=np.inf) * t < 45
+            return (np.exp(-np.outer(s, t[alive])) @ weights[alive])[which]
+
+        # Only points that are close but distinct need the slower formula.
+        same, apart = (a == b) & (a != 0), abs(a - b) * self._mean > 0.05
+        values, close = np.empty_like(a), ~(same | apart)
+        values[same] = transform(a[same], w * t)
+        values[apart] = (transform(a[apart], w) - transform(b[apart], w)) / (b - a)[apart]
+        values[close] = _fixed(a[close, None], b[close, None], t) @ w
+        values[(a == 0) & (b == 0)] = self._mean
+        return values
+
     def _by_quadrature(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        fine, coarse = (_fixed(a[:, None], b[:, None], t) @ weights for t, weights in self._rules)
-        if (error := np.max(abs(fine - coarse), initial=0) / self._mean) > 1e-8:
-            digits = int(-np.log10(error))
-            warn_accuracy(f"the transform of {self.time} has only about {digits} correct digits")
-        return fine
+        values = self._by_rule(a, b, *self._rules[0])
+        check = self._by_rule(a[::-8], b[::-8], *self._rules[1])
+        if not (abs(values[::-8] - check) <= 1e-8 * self._mean).all():
+            warn_accuracy(f"some values of the transform of {self.time} have fewer than 8 digits")
+        return values
 
     @cached_property
     def _mean(self) -> float:

@@ -68,7 +68,7 @@ class InsideTransform(Transform):
 
     def _probabilities(self, queues: list[int], sizes: list[int]) -> np.ndarray:
         """Use few points on a small circle for a queue that is short, so that many queues fit."""
-        points = [8 * size - 6 if len(sizes) > 1 else 8 * size for size in sizes]
+        points = [10 * size - 8 if len(sizes) > 2 else 8 * size for size in sizes]
         if math.prod(points) > self.max_points:
             raise LimitError(
                 f"these probabilities need {math.prod(points):,} values of the pgf; ask for "
@@ -76,7 +76,7 @@ class InsideTransform(Transform):
             )
         if not queues:
             return np.ones(())
-        radii = 1e-15 ** (1 / np.array(points))
+        radii = (1e-13 if len(sizes) > 2 else 1e-15) ** (1 / np.array(points))
         table = self._expand(queues, 0, radii, points, sizes).real
         for scale in np.ix_(*(r ** -np.arange(k) for r, k in zip(radii, sizes, strict=True))):
             table = table * scale

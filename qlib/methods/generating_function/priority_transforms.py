@@ -7,7 +7,7 @@ import numpy as np
 
 from qlib import balance, validate
 from qlib.distributions.inverted import FromTransform
-from qlib.distributions.slope import Slope
+from qlib.distributions.slope import Slope, first_moments
 from qlib.errors import QuantityError, warn_accuracy
 from qlib.models.priority import Priority
 from qlib.numerics import EPS
@@ -23,21 +23,22 @@ class PriorityTransforms:
     ----------
     moments : numpy.ndarray
         Rows of the first three moments of the service times; infinite where they do not exist.
+    slopes : list
+        The `Slope` of each service time.
     spare : numpy.ndarray
         Entry ``i`` is the capacity that the classes before ``i`` leave; the last is the idle time.
     """
 
     def __init__(self, model: Priority) -> None:
         self.model, self.rates = model, np.array(model.arrival_rates)
-        moments = np.array([model.service_moments(order) for order in (1, 2, 3)])
-        self.moments = np.where(moments > 0, moments, np.inf)
+        self.moments = np.transpose([first_moments(time) for time in model.service_times])
         self.spare = 1 - np.append(0, np.cumsum(model.loads))
-        self._slopes = [Slope(time) for time in model.service_times]
+        self.slopes = [Slope(time) for time in model.service_times]
 
     def _slope(self, j: int, a: Any, b: Any = 0) -> Any:
         """Return ``(lst(a) - lst(b)) / (b - a)`` for the service time of class ``j``."""
         if not isinstance(a, Jet) and not isinstance(b, Jet):
-            return self._slopes[j](a, b)
+            return self.slopes[j](a, b)
         # Callers drop the derivatives that an infinite moment enters; see `highest_moment`.
         first, second, third = np.nan_to_num(self.moments[:, j], posinf=0)
         return first - second / 2 * (a + b) + third / 6 * (a * a + a * b + b * b)
@@ -56,19 +57,23 @@ class PriorityTransforms:
             return s
         if isinstance(s, Jet):
             return s / (1 - self._work(0, i, s / self.spare[i]))
-        s = np.asarray(s, dtype=complex)
+        shape, s = np.shape(s), np.ravel(s).astype(complex)
         near, far = s / self.spare[i], s + self.rates[:i].sum()
-        eta = np.where(abs(near) < abs(far), near, far)
+        eta, todo = np.where(abs(near) < abs(far), near, far), np.arange(len(s))
         for _ in range(100):
-            excess = eta * (1 - self._work(0, i, eta)) - s
-            newton = eta - excess / (1 - self._work(0, i, eta, eta))
-            settled = abs(excess) <= 64 * EPS * abs(eta)
+            now = eta[todo]
+            excess = now * (1 - self._work(0, i, now)) - s[todo]
+            newton = now - excess / (1 - self._work(0, i, now, now))
             # Substitution converges slowly, but never leaves the half-plane of the root.
-            eta = np.where(newton.real >= s.real - EPS * abs(eta), newton, eta - excess)
-            if settled.all():
-                return eta
-        warn_accuracy("the transform of a busy period did not settle")
-        return eta
+            safe = newton.real >= s[todo].real - 1e-12 * abs(now)
+            eta[todo] = np.where(safe, newton, now - excess)
+            # Newton's method squares the error, so the step just taken was the last one needed.
+            todo = todo[~(abs(excess) <= max(1e-9 * self.spare[i] ** 2, 64 * EPS) * abs(now))]
+            if not todo.size:
+                break
+        else:
+            warn_accuracy("the transform of a busy period did not settle")
+        return eta.reshape(shape)
 
     def _arrivals(self, i: int, z: Sequence[Any]) -> Any:
         """Return the ``s`` at which a transform counts the arrivals of classes from ``i`` on."""
