@@ -72,7 +72,7 @@ def single_server(model: Priority, *, tol: float = 1e-10) -> Result:
         advice = "A service time has an infinite variance, and so this mean is infinite."
     law = InsideTransform(found.pgf, mean, cache(lambda: _cov(found)))
     if not all(slope.explicit for slope in found.slopes):
-        law.max_points = 40_000
+        law.max_points = 20_000
     return Result(
         law,
         EPS * mean * (8 + model.queues) / found.spare[1:],
