@@ -138,7 +138,7 @@ class TwoClasses:
 
         def lst(s: np.ndarray) -> np.ndarray:
             z, one = 1 - s / rate, np.ones_like(s)
-            return self._sum_phases(*((one, z) if i else (z, one)), serving=False)
+            return self._sum_phases(one if i else z, z if i else one, serving=False)
 
         atom = self.free.sum() + self.busy[self.kernel.queueing :].sum()
         return FromTransform(lst, atom, [self.waiting[i] / rate])

@@ -163,5 +163,6 @@ def check_precedence(
     failures = np.argwhere(better - worse > 8 * periods * EPS * (abs(better) + abs(worse)))
     first = None
     if len(failures):
-        first = int(failures[0, 0]), *(states[k] for k in pairs[failures[0, 1]])
+        t, claim = failures[0].tolist()
+        first = t, states[pairs[claim, 0]], states[pairs[claim, 1]]
     return PrecedenceCheck(np.array(states[:shown]), values, pairs, first)
