@@ -31,7 +31,7 @@ MODELS = {
         arrival_rates=[0.2, 0.3], service_times=Erlang(2, mean=1), preemptive=False
     ),
     "symmetric phases": LongestQueue(
-        arrival_rates=[0.1] * 3, service_times=Erlang(2, mean=0.5), preemptive=False
+        arrival_rates=[0.25] * 2, service_times=Erlang(2, mean=1.2), preemptive=False
     ),
     "interrupted phases": LongestQueue(
         arrival_rates=[0.2] * 2, service_times=Erlang(2, mean=1), preemptive=True
@@ -51,7 +51,7 @@ MODELS = {
     "switch": qlib.Switch(arrival_probs=[0.9, 0.7], routing=[[0.6, 0.4], [0.3, 0.7]]),
     "batch service": one_queue(lambda n: 1.2, batch=2),
     "impatience": one_queue(lambda n: 2, lambda n: 1 + n / 2),
-    "room for 50": one_queue(lambda n: 0.9 * (n < 50)),
+    "room for 10": one_queue(lambda n: 0.9 * (n < 10)),
 }
 
 
@@ -90,8 +90,10 @@ def test_no_arrivals():
 
 
 def test_ten_longest_queues_hold_the_jobs_of_one():
-    solution = LongestQueue(arrival_rates=[0.08] * 10, service_times=EXP, preemptive=True).solve()
-    assert solution.method == "power_series" and solution.details.symmetric
+    model = LongestQueue(arrival_rates=[0.08] * 10, service_times=EXP, preemptive=True)
+    solution = model.solve("power_series")
+    assert model.methods.index("power_series") < model.methods.index("truncation")
+    assert solution.details.symmetric
     assert solution.mean().sum() == pytest.approx(4)
 
 
@@ -107,6 +109,18 @@ def test_ten_shortest_queues_say_how_few_digits_they_have():
     ).solve("simulation", seed=1, customers=300_000)
     assert 1e-4 < heavy.error[0] < 0.5
     assert abs(heavy.mean().sum() - simulated.mean().sum()) < (heavy.error + simulated.error).sum()
+
+
+def test_sorting_keeps_track_of_the_server_and_the_phases():
+    for preemptive in (True, False):
+        model = LongestQueue(
+            arrival_rates=[0.1] * 3, service_times=Erlang(2, mean=0.5), preemptive=preemptive
+        )
+        options = {"terms": 12, "tol": 1e-4}
+        short = model.solve("power_series", **options).details
+        full = model.solve("power_series", level=lambda state: sum(state[:3]), **options).details
+        assert short.states < full.states / 4
+        assert short.coefficients(1) == pytest.approx(full.coefficients(1))
 
 
 def test_symmetry_is_used_only_if_the_moves_bear_it_out():
@@ -159,6 +173,16 @@ def test_the_boundary_of_limited_polling_lies_below_load_one():
         details.curve([0.8])
 
 
+@pytest.mark.parametrize("second", [1.01, 1.04, 1.1, 2])
+def test_the_boundary_is_the_first_of_two_poles(second):
+    def tandem(state):
+        m, n = state
+        return [((m + 1, n), 0.8), ((m - 1, n + 1), 1 * (m > 0)), ((m, n - 1), second * (n > 0))]
+
+    details = MarkovModel(start=(0, 0), transitions=tandem).solve("power_series").details
+    assert details.boundary()[0] == pytest.approx(1.25, rel=1e-4)
+
+
 def test_an_unstable_chain_is_recognised():
     with pytest.raises(qlib.UnstableError, match=r"0\.8 times"):
         one_queue(lambda n: 1.25).solve("power_series")
@@ -184,6 +208,7 @@ def test_a_level_of_ones_own():
 @pytest.mark.parametrize(
     ("model", "options"),
     [
+        (one_queue(lambda n: 0.9 * (n < 50)), {"terms": 100, "G": 0}),
         (one_queue(lambda n: 0.99 * (n < 500)), {}),
         (one_queue(lambda n: 2 * (n < 100)), {}),
         (qlib.MultiServer(arrival_rate=45, service_time=EXP, servers=50), {}),
