@@ -189,10 +189,16 @@ def test_waits_from_the_determinant_route():
             assert found.sf([0, 0.4, 20]) == pytest.approx(judge.sf([0, 0.4, 20]), abs=1e-8)
     solution = exponential([3.2, 1.6], [2, 1], 4, True).solve()
     t = np.linspace(0, 6, 401)
-    area = integrate.simpson(solution.waiting_time(0).sf(t), x=t)
+    area = integrate.simpson(solution.details.waiting_time(0).sf(t), x=t)
     assert area == pytest.approx(solution.mean_waiting_time()[0], rel=1e-6)
     with pytest.raises(qlib.MethodError, match="interrupted"):
         solution.waiting_time(1)
+
+
+def test_a_tiny_urgent_wait_keeps_its_digits():
+    solution = exponential([2, 24], [2, 1], 30, True).solve()
+    expected = np.exp(-1) / special.factorial(30) * (30 / 29) / (60 - 2)
+    assert solution.mean_waiting_time()[0] == pytest.approx(expected, rel=1e-12, abs=0)
 
 
 def test_the_zeros_are_those_of_the_determinant():

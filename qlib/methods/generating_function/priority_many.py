@@ -1,6 +1,7 @@
 """Several servers, two classes and unequal rates: the method of Gail, Hantler and Taylor."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -219,11 +220,17 @@ def two_classes(model: Priority, *, tol: float = 1e-10, max_servers: int = 150) 
     mean = model.loads * model.servers + found.waiting
     error = (errors[best] + 4 * EPS * mean) * (rates > 0)
     waits = found.waiting / np.where(rates > 0, rates, np.nan)
-    own = {
+    own: dict[str, Any] = {
         "waiting_time": found.waiting_time,
         "mean_waiting_time": waits.copy,
         "mean_sojourn_time": lambda: waits + model.service_moments(),
     }
     if equal:
         own |= EqualRates(model).quantities()
+    elif model.preemptive:  # class 0 is an M/M/c queue, whose wait may be far below rounding here
+        alone = EqualRates(
+            model.replace(service_times=model.service_times[0], arrival_rates=rates[:1])
+        )
+        waits[0] = alone.mean_waiting_time()[0]
+        own["waiting_time"] = lambda i: (found if i else alone).waiting_time(i)
     return Result(_Law(found, mean), error, found, own=own, advice="Rounding allows no better.")
