@@ -46,7 +46,8 @@ class WalkDetails:
     sizes, means
         The number of nodes or unknowns in each attempt, and the means that it gave.
     problems
-        For ``boundary_value``, the problem for ``g0`` and the problem for ``g1``.
+        For ``boundary_value``, the problems for ``g0`` and ``g1``; for ``uniformization``, the
+        series that solves the difference equation.
     """
 
     boundaries: Boundaries

@@ -111,7 +111,7 @@ def _pieces(equation: WalkEquation, terms: np.ndarray, corner: int) -> Iterator[
 def _join(
     equation: WalkEquation, series: list[np.ndarray], corner: int
 ) -> tuple[ShiftedProductForms, np.ndarray, float]:
-    """Find each series' coefficient, and the square, from the balance equations in and around it."""
+    """Find the square, and each series' coefficient, from the balance equations near it."""
     laws = [ShiftedProductForms(*zip(*_pieces(equation, s, corner), strict=True)) for s in series]
     side = corner + 3
     states = np.indices((side, side)).reshape(2, -1).T

@@ -22,4 +22,10 @@ def _obstacle(model: Switch) -> str | None:
     return None if model.collisions.all() else "it needs a queue at both outputs"
 
 
-solve_as_walk(Switch, walk=switch_walk, obstacle=_obstacle, names=["integral_equation"], scope="a queue at both outputs")
+solve_as_walk(
+    Switch,
+    walk=switch_walk,
+    obstacle=_obstacle,
+    names=["integral_equation"],
+    scope="a queue at both outputs",
+)

@@ -68,13 +68,21 @@ def _obstacle(model: CoupledQueues) -> str | None:
     if (reason := model.walk_obstacle()) is not None:
         return reason
     walk = model.walk
-    for steps, mirrored in zip(walk.regions.values(), walk.mirrored().regions.values(), strict=True):
+    for steps, mirrored in zip(
+        walk.regions.values(), walk.mirrored().regions.values(), strict=True
+    ):
         if not all(math.isclose(q, mirrored.get(k, 0), rel_tol=1e-15) for k, q in steps.items()):
             return "it needs two identical queues"
     return walk_obstacle(walk)
 
 
-@method("uniformization", CoupledQueues, rank=38, obstacle=_obstacle, scope="two identical exponential queues")
+@method(
+    "uniformization",
+    CoupledQueues,
+    rank=38,
+    obstacle=_obstacle,
+    scope="two identical exponential queues",
+)
 def uniformization(model: CoupledQueues, *, tol: float = 1e-10, max_terms: int = 4096) -> Result:
     """Solve the symmetric model by writing both variables as elliptic functions of one parameter.
 

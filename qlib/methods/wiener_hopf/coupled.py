@@ -40,15 +40,12 @@ class Splitting:
         For each queue in that order, its argument in the kernel's zero at each node.
     jump
         The right part minus the left part, at each node.
-    empty
-        The probability that both queues are empty.
     """
 
     order: tuple[int, int]
     omega: np.ndarray
     zeros: tuple[np.ndarray, np.ndarray]
     jump: np.ndarray
-    empty: float
 
 
 def _tail_transform(time: Distribution, count: int) -> Callable[[np.ndarray], np.ndarray]:
@@ -70,13 +67,40 @@ def _tail_transform(time: Distribution, count: int) -> Callable[[np.ndarray], np
     return transform
 
 
-def _zero(model: CoupledQueues, i: int, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the root in the right half-plane of ``speed s - a = w``, and ``a = rate (1 - lst)``."""
+def _zero(
+    model: CoupledQueues, i: int, w: np.ndarray, step: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Solve ``speed s - a = w`` with ``a = rate (1 - lst(s))``; return ``s`` and ``a``."""
     rate, speed = model.arrival_rates[i], model.speeds([True, True])[i]
-    tail = _tail_transform(model.service_times[i], len(w))
+    time = model.service_times[i]
+    exact, faded = _tail_transform(time, len(w)), np.zeros(len(w))
+    if isinstance(time, Deterministic):
+        # This transform oscillates for ever. Fade it out where the nodes are too far apart to
+        # follow it, which costs a multiple of step**3.
+        faded = -np.expm1(-((abs(w) * step * time.value / speed / 3) ** 8))
+
+    def tail(s: np.ndarray) -> np.ndarray:
+        return (1 - faded) * exact(s) + faded / np.where(s == 0, 1, s)
+
     first = (w + rate) / speed
     s = secant(lambda s: s * (speed - rate * tail(s)) - w, first + (rate + abs(w)) / speed, first)
     return s, rate * s * tail(s)
+
+
+def _left_slope(omega: np.ndarray, weighted: np.ndarray, widths: np.ndarray) -> tuple[float, float]:
+    """Return the derivative at 0 of the left part, and its error.
+
+    Cauchy's integral gives it at ``w < 0``. The jump may be singular at 0, so the derivative is
+    extrapolated from each of the windows ``(-width, 0)``, and the steadiest is taken.
+    """
+    slopes, noise = np.zeros((2, len(widths)))
+    for k, width in enumerate(widths):
+        terms = -weighted / np.pi / (1j * omega + width * (1 - _NODES[:, None]) / 2) ** 2
+        slopes[k] = _TO_END @ terms.real.sum(axis=1)
+        noise[k] = EPS * abs(_TO_END) @ abs(terms).sum(axis=1)
+    doubt = 10 * abs(np.diff(slopes)) + 2 * noise[1:]
+    best = np.argmin(doubt / np.maximum(abs(slopes[1:]), 1e-300))
+    return slopes[best + 1], doubt[best]
 
 
 def split(model: CoupledQueues, count: int) -> tuple[Splitting, np.ndarray, np.ndarray]:
@@ -96,38 +120,29 @@ def split(model: CoupledQueues, count: int) -> tuple[Splitting, np.ndarray, np.n
     top = max(*pace, *model.arrival_rates) * 1e7
     logs, step = np.linspace(math.log(widths[-1] * 1e-15), math.log(top), count, retstep=True)
     omega = np.exp(logs)
-    (s_i, a_i), (s_j, a_j) = _zero(model, i, 1j * omega), _zero(model, j, -1j * omega)
+    (s_i, a_i), (s_j, a_j) = _zero(model, i, 1j * omega, step), _zero(model, j, -1j * omega, step)
     z = (a_i + a_j) / (boost[j] * (a_i + a_j - solo[i] * s_i))
     jump = -z
     if d:
         logarithm = special.log1p(-d * z)
         jump = (logarithm.real + 1j * np.unwrap(logarithm.imag[::-1])[::-1]) / d
 
-    # Cauchy's integral gives the left part at w < 0. Extrapolate to 0 from ever shorter windows.
-    ends = np.zeros((len(widths), 3))
-    for k, width in enumerate(widths):
-        kernel = 1 / (1j * omega + width * (1 - _NODES[:, None]) / 2)
-        terms = -step / np.pi * omega * jump * kernel
-        slopes = terms * kernel
-        ends[k, :2] = _TO_END @ terms.real.sum(axis=1), _TO_END @ slopes.real.sum(axis=1)
-        ends[k, 2] = EPS * abs(_TO_END) @ abs(slopes).sum(axis=1)
-    doubt = 10 * abs(np.diff(ends[:, 1])) + 2 * ends[1:, 2]
-    best = int(np.argmin(doubt / np.maximum(abs(ends[1:, 1]), 1e-300)))
-    value, slope, _ = ends[best + 1]
+    slope, doubt = _left_slope(omega, step * omega * jump, widths)
 
     def workloads(alone_j: float) -> np.ndarray:
         """Use the balance of each squared workload and of their product."""
         both_j = (second[j] / 2 + (work[j] - solo[j]) * alone_j) / spare
         left = [[shared[i] - work[i], solo[i] - work[i]], [spare, -work[j]]]
         right = [second[i] / 2, (work[i] - shared[i]) * both_j + work[i] * alone_j]
-        return np.array([np.linalg.solve(left, right).sum() * bool(work[i]), both_j + alone_j])[[i, j]]
+        return np.array([np.linalg.solve(left, right).sum() * bool(work[i]), both_j + alone_j])[
+            [i, j]
+        ]
 
     factor = slack * spare * bool(work[j])
     means = workloads(factor * slope)
-    error = abs(workloads(factor * (slope + doubt[best])) - means)
+    error = abs(workloads(factor * (slope + doubt)) - means)
     error += 16 * EPS * abs(means) * ((boost[i] + load[i]) / slack + 1 / (1 - load[j]))
-    empty = slack / boost[i] * math.exp(-d * value)
-    return Splitting((i, j), omega, (s_i, s_j), jump, empty), means, error
+    return Splitting((i, j), omega, (s_i, s_j), jump), means, error
 
 
 def _obstacle(model: CoupledQueues) -> str | None:
@@ -141,7 +156,14 @@ def _obstacle(model: CoupledQueues) -> str | None:
 
 
 # It ranks after truncation, which also gives the queue lengths.
-@method("wiener_hopf", CoupledQueues, rank=75, obstacle=_obstacle, scope="two queues; mean workloads only", gives={"mean_workload"})
+@method(
+    "wiener_hopf",
+    CoupledQueues,
+    rank=75,
+    obstacle=_obstacle,
+    scope="two queues; mean workloads only",
+    gives={"mean_workload"},
+)
 def wiener_hopf(model: CoupledQueues, *, tol: float = 1e-10, max_nodes: int = 65_536) -> Result:
     """Find the mean workloads of two coupled processors with any service times.
 

@@ -1,4 +1,4 @@
-"""Functions on the closed unit disk that are real on the real axis, such as generating functions."""
+"""Functions on the closed unit disk with real Taylor series, such as generating functions."""
 
 import math
 from dataclasses import dataclass
