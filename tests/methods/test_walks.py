@@ -25,14 +25,14 @@ EXAMPLE = QuarterPlaneWalk(
 )
 
 
-def random_walks(seed, count, keep=lambda step: True, longest=1, most=0.9):
+def random_walks(seed, count, keep=lambda step: True, most=0.9):
     """Stable walks in which each step is present with probability 0.8, at an exponential rate."""
     rng = np.random.default_rng(seed)
     while count:
         regions = {
             name: {
-                step: rng.exponential() / max(*step, 1) ** 3
-                for step in itertools.product(range(a, longest + 1), range(b, longest + 1))
+                step: rng.exponential()
+                for step in itertools.product(range(a, 2), range(b, 2))
                 if rng.random() < 0.8 and (name != "interior" or keep(step))
             }
             for name, (a, b) in LOWEST.items()
@@ -92,7 +92,12 @@ def test_tandem_has_its_product_form(route, rates):
 
 
 def test_longer_jumps():
-    for walk in random_walks(seed=1, count=3, longest=3, most=0.3):
+    for jumps in [{(3, 0): 0.1, (2, 2): 0.1}, {(-1, 4): 0.2, (6, -1): 0.05}]:
+        walk = EXAMPLE.replace(
+            interior={**EXAMPLE.interior, **jumps},
+            horizontal={**EXAMPLE.horizontal, (2, 3): 0.1},
+            origin={(5, 1): 1},
+        )
         assert "boundary_value" not in walk.methods
         assert_same_law(walk.solve("integral_equation"), walk.solve("truncation", tol=1e-11))
 

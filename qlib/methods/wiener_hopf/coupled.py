@@ -67,21 +67,10 @@ def _tail_transform(time: Distribution, count: int) -> Callable[[np.ndarray], np
     return transform
 
 
-def _zero(
-    model: CoupledQueues, i: int, w: np.ndarray, step: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _zero(model: CoupledQueues, i: int, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Solve ``speed s - a = w`` with ``a = rate (1 - lst(s))``; return ``s`` and ``a``."""
     rate, speed = model.arrival_rates[i], model.speeds([True, True])[i]
-    time = model.service_times[i]
-    exact, faded = _tail_transform(time, len(w)), np.zeros(len(w))
-    if isinstance(time, Deterministic):
-        # This transform oscillates for ever. Fade it out where the nodes are too far apart to
-        # follow it, which costs a multiple of step**3.
-        faded = -np.expm1(-((abs(w) * step * time.value / speed / 3) ** 8))
-
-    def tail(s: np.ndarray) -> np.ndarray:
-        return (1 - faded) * exact(s) + faded / np.where(s == 0, 1, s)
-
+    tail = _tail_transform(model.service_times[i], len(w))
     first = (w + rate) / speed
     s = secant(lambda s: s * (speed - rate * tail(s)) - w, first + (rate + abs(w)) / speed, first)
     return s, rate * s * tail(s)
@@ -95,8 +84,11 @@ def _left_slope(omega: np.ndarray, weighted: np.ndarray, widths: np.ndarray) -> 
     """
     slopes, noise = np.zeros((2, len(widths)))
     for k, width in enumerate(widths):
-        terms = -weighted / np.pi / (1j * omega + width * (1 - _NODES[:, None]) / 2) ** 2
-        slopes[k] = _TO_END @ terms.real.sum(axis=1)
+        w = width * (_NODES[:, None] - 1) / 2
+        # This is the real part of -weighted / (i omega - w)**2 / pi.
+        terms = (omega**2 - w**2) * weighted.real + 2 * w * omega * weighted.imag
+        terms /= np.pi * (omega**2 + w**2) ** 2
+        slopes[k] = _TO_END @ terms.sum(axis=1)
         noise[k] = EPS * abs(_TO_END) @ abs(terms).sum(axis=1)
     doubt = 10 * abs(np.diff(slopes)) + 2 * noise[1:]
     best = np.argmin(doubt / np.maximum(abs(slopes[1:]), 1e-300))
@@ -118,16 +110,21 @@ def split(model: CoupledQueues, count: int) -> tuple[Splitting, np.ndarray, np.n
     pace = shared * [time.mean() / time.moment(2) for time in model.service_times]
     widths = pace[j] * (1 - load[j]) * _WINDOWS
     top = max(*pace, *model.arrival_rates) * 1e7
-    logs, step = np.linspace(math.log(widths[-1] * 1e-15), math.log(top), count, retstep=True)
-    omega = np.exp(logs)
-    (s_i, a_i), (s_j, a_j) = _zero(model, i, 1j * omega, step), _zero(model, j, -1j * omega, step)
+    # The nodes are even in log(omega), except that the transform of a fixed time oscillates for
+    # ever, and needs them closest where they would lose track of it.
+    fixed = any(isinstance(time, Deterministic) for time in model.service_times)
+    middle, spread = 1e3 * pace.max(), 2 if fixed else 100
+    ends = np.arcsinh(np.log([widths[-1] * 1e-15 / middle, top / middle]) / spread)
+    t, step = np.linspace(ends[0], ends[1], count, retstep=True)
+    omega = middle * np.exp(spread * np.sinh(t))
+    (s_i, a_i), (s_j, a_j) = _zero(model, i, 1j * omega), _zero(model, j, -1j * omega)
     z = (a_i + a_j) / (boost[j] * (a_i + a_j - solo[i] * s_i))
     jump = -z
     if d:
         logarithm = special.log1p(-d * z)
         jump = (logarithm.real + 1j * np.unwrap(logarithm.imag[::-1])[::-1]) / d
 
-    slope, doubt = _left_slope(omega, step * omega * jump, widths)
+    slope, doubt = _left_slope(omega, step * spread * np.cosh(t) * omega * jump, widths)
 
     def workloads(alone_j: float) -> np.ndarray:
         """Use the balance of each squared workload and of their product."""
