@@ -171,8 +171,11 @@ def _obstacle(model: Polling) -> str | None:
 
 
 def _coarse(model: Polling) -> str | None:
-    """In four dimensions the grid is short, so the power series goes first where it applies."""
-    if model.queues > 3 and model.markov_obstacle() is None:
+    """In four dimensions the grid is short, so the power series goes first where it applies.
+
+    It does not give the wait of a rare arrival, though.
+    """
+    if model.queues > 3 and all(model.stream_rates) and model.markov_obstacle() is None:
         return _obstacle(model) or "the power series comes first"
     return _obstacle(model)
 
@@ -194,7 +197,8 @@ def iteration(
     """Carry the joint distribution round the cycle by fast Fourier transforms, until it repeats.
 
     Any mixture of disciplines, general times and routing are allowed. The grid grows until its
-    last quarter holds too little probability to matter.
+    last quarter holds too little probability to matter. The mean wait at a queue that no job joins
+    is that of a rare arrival, or NaN if a time comes from ``scipy.stats``.
 
     Parameters
     ----------
