@@ -5,15 +5,46 @@ parts:
     numbered: 1
     chapters:
       - file: book/primer
-  - caption: Three exact methods, one switch
+  - caption: Three exact methods
     numbered: 1
     chapters:
       - file: book/compensation
       - file: book/boundary-values
       - file: book/uniformization
+      - file: book/shortest-queue
+      - file: book/shorter-queue-polling
+  - caption: Strips
+    numbered: 1
+    chapters:
+      - file: book/strips
+      - file: book/priorities
+  - caption: Many queues
+    numbered: 1
+    chapters:
+      - file: book/precedence
+      - file: book/power-series
+      - file: book/longest-queue
+      - file: book/polling
+      - file: book/balance-equations
+  - caption: The quarter plane
+    numbered: 1
+    chapters:
+      - file: book/quarter-plane
+      - file: book/coupled-processors
+      - file: book/fork-join
+  - caption: Beyond exact answers
+    numbered: 1
+    chapters:
+      - file: book/diffusion
+      - file: book/asymptotics
+      - file: book/choosing-a-method
   - caption: Appendices
     chapters:
       - file: book/appendices/notation
       - file: book/appendices/methods
       - file: book/appendices/api
+      - file: book/appendices/published-tables
+      - file: book/appendices/trust
+      - file: book/appendices/performance
+      - file: book/appendices/teaching
       - file: book/appendices/sources

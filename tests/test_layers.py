@@ -17,6 +17,8 @@ LAYERS = {
     "solution": 2,
     "registry": 2,
     "models": 3,
+    "balance": 3,
+    "conservation": 4,
     "methods": 4,
     "comparison": 5,
     "sweeps": 5,

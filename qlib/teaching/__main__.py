@@ -1,6 +1,7 @@
 """The instructor's two commands: ``python -m qlib.teaching release`` and ``grade``."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -35,6 +36,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     given = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not stop us on a narrow terminal
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         if given.command == "release":
             from qlib.teaching.course import release

@@ -53,7 +53,7 @@ def read_roster(
         name = " ".join((f"{first} {last}" if first else full or last).split())
         if not student and key(name) == "pointspossible":  # a row of maximum marks
             continue
-        if not student:
+        if not key(student):
             raise CourseError(f"{path}, line {line}, has no id")
         if re.fullmatch(
             r"\d+[.,]\d*E\+\d+|\d+E\+\d+|\d+[.,]0+|\d{1,3}([,. ]\d{3})+", student, re.I

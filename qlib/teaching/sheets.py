@@ -32,7 +32,7 @@ def _decode(path: Path, encoding: str | None) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise CourseError(f"{path} is a spreadsheet file: save it as 'CSV UTF-8' first")
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if marked is None and b"\0" in data[:200]:
+    if marked is None and data[:200].count(0) > len(data[:200]) / 8:
         marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     # Text in a legacy code page is almost never valid UTF-8, so UTF-8 is safe to try first.
     for name in [marked] if marked else ["utf-8", *filter(None, [encoding])]:

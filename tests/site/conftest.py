@@ -1,5 +1,5 @@
-import os
-import shutil
+import runpy
+from pathlib import Path
 
 import pytest
 from playwright.sync_api import sync_playwright
@@ -7,9 +7,9 @@ from playwright.sync_api import sync_playwright
 
 @pytest.fixture(scope="module")
 def browser():
-    found = (os.environ.get("CHROMIUM"), shutil.which("chromium"), shutil.which("google-chrome"))
+    launch = runpy.run_path(str(Path(__file__).parents[2] / "book/_site/print_book.py"))["launch"]
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=next(filter(None, found), None))
+        yield launch(playwright)
 
 
 @pytest.fixture

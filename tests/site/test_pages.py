@@ -3,12 +3,20 @@
 import functools
 import http.server
 import json
+import os
+import re
+import shutil
+import subprocess
+import sys
 import threading
 from pathlib import Path
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 import pytest
 import yaml
 from playwright.sync_api import expect
+from pypdf import PdfReader
 
 pytestmark = pytest.mark.site
 ROOT = Path(__file__).parents[2]
@@ -23,7 +31,9 @@ def visit(page, name):
 
 
 def loaded(image):
-    return image.evaluate("async (image) => { await image.decode(); return image.naturalWidth }")
+    return image.evaluate(
+        "async (image) => { image.loading = 'eager'; await image.decode(); return image.naturalWidth }"
+    )
 
 
 @pytest.fixture(scope="module")
@@ -73,6 +83,63 @@ def test_page_on_a_phone_shows_its_math_and_every_control_works(page, name):
     assert not failed
 
 
+@pytest.mark.parametrize("name", PAGES)
+def test_page_loads_at_most_two_megabytes(page, name):
+    asked = set()
+    page.on("request", lambda request: asked.add(urlsplit(request.url).path))
+    visit(page, name)
+    page.evaluate("document.fonts.ready")
+    assert sum(Path(url2pathname(path)).stat().st_size for path in asked) <= 2e6
+
+
+def test_the_site_holds_no_part_of_an_assignments_solution():
+    published = "".join(
+        path.read_text(encoding="utf-8")
+        for path in SITE.rglob("*")
+        if path.suffix in (".ipynb", ".md", ".html", ".txt") and "_static" not in path.parts
+    )
+    assert "BEGIN SOLUTION" not in published and "BEGIN HIDDEN" not in published
+    for master in (ROOT / "book" / "assignments").glob("*.ipynb"):
+        cells = json.loads(master.read_text(encoding="utf-8"))["cells"]
+        for secret in re.findall(
+            r"### BEGIN.*?\n(.*?)### END", "".join("".join(c["source"]) for c in cells), re.S
+        ):
+            lines = [line.strip() for line in secret.splitlines() if len(line.strip()) > 45]
+            assert not [line for line in lines if json.dumps(line)[1:-1] in published]
+
+
+def test_launch_buttons_appear_only_with_a_repository_address(tmp_path):
+    configured = yaml.safe_load((ROOT / "_config.yml").read_text(encoding="utf-8"))["repository"]
+    has_address = bool(configured["url"] or os.environ.get("BOOK_REPOSITORY"))
+    primer = (SITE / "book" / "primer.html").read_text(encoding="utf-8")
+    assert ("mybinder.org" in primer) == ("colab.research" in primer) == has_address
+
+    shutil.copytree(ROOT / "book" / "_site", tmp_path / "book" / "_site")
+    shutil.copy(ROOT / "_config.yml", tmp_path)
+    (tmp_path / "_toc.yml").write_text("format: jb-book\nroot: book/page\n")
+    notebook = json.loads((ROOT / "book" / "welcome.ipynb").read_text(encoding="utf-8"))
+    (tmp_path / "book" / "page.ipynb").write_text(
+        json.dumps(notebook | {"cells": notebook["cells"][:1]})
+    )
+    command = [Path(sys.executable).with_name("jupyter-book"), "build", tmp_path]
+    subprocess.run(
+        command, check=True, env=os.environ | {"BOOK_REPOSITORY": "https://github.com/owner/name"}
+    )
+    built = (tmp_path / "_build" / "html" / "book" / "page.html").read_text(encoding="utf-8")
+    assert "colab.research.google.com/github/owner/name/blob/main/book/page.ipynb" in built
+    assert "mybinder.org/v2/gh/owner/name/main" in built
+
+
+def test_the_pdf_has_every_page_with_its_math_and_pictures():
+    book = PdfReader(ROOT / "_build" / "book.pdf")
+    assert len(book.outline) == len(PAGES) and "Contents" in book.pages[1].extract_text()
+    start, end = (book.get_destination_page_number(item) for item in book.outline[2:4])
+    chapter = book.pages[start:end]
+    text = "".join(sheet.extract_text() for sheet in chapter)
+    assert "compensation" in text and "\\alpha" not in text and "α" in text.replace("𝛼", "α")
+    assert sum(len(sheet.images) for sheet in chapter) == 6
+
+
 def test_explorers_on_one_page_share_nothing(page):
     visit(page, "book/compensation")
     first, second = page.locator("figure.qlib-explorer").all()[:2]
@@ -99,7 +166,10 @@ def test_dark_mode_has_light_text_on_a_dark_ground(page):
 
 
 def test_search_finds_a_chapter(page):
-    page.goto((SITE / "search.html").as_uri() + "?q=meromorphic")
+    visit(page, "book/primer")
+    page.keyboard.press("Control+k")
+    page.keyboard.type("meromorphic")
+    page.keyboard.press("Enter")
     expect(page.locator("#search-results a[href*='uniformization']").first).to_be_visible()
 
 
