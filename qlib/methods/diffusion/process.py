@@ -1,0 +1,114 @@
+"""The elementary return process of a network, with parameters from the central limit theorem."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from qlib import validate
+from qlib.distributions import Distribution
+from qlib.models.networks import FeedbackPriority, RoutedQueues, network_fields
+
+EMPTY, FREE, FULL = "empty", "free", "full"
+
+
+def finite_variance(time: Distribution) -> bool:
+    """Tell whether a time has a variance. SciPy knows, where its numerical moments may not."""
+    return math.isfinite(getattr(time, "frozen", time).var())
+
+
+class Motion(NamedTuple):
+    """How the process moves on one face of its state space.
+
+    Attributes
+    ----------
+    drift, cov
+        Mean and covariance of the change in a unit of time; 0 for a coordinate that is stuck.
+    jumps
+        The rate at which each stuck coordinate jumps one unit inward; 0 for the others.
+    """
+
+    drift: np.ndarray
+    cov: np.ndarray
+    jumps: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReturnProcess:
+    """A Brownian motion that sticks where a queue is empty or full, and leaves by a unit jump.
+
+    A subclass that overrides `motion` defines any other elementary return process.
+
+    Parameters
+    ----------
+    interarrival_times
+        A distribution for each of any number of queues; ``None`` for one with no outside arrivals.
+    service_times, routing
+        As for `TwoStationNetwork`. By default every job leaves after one service.
+    priority
+        Whether one server works on the first queue that is not empty. Otherwise each has its own.
+    buffers
+        The most jobs that each queue holds, at least 2, or ``None`` where there is no limit. A
+        job that finds its queue full is lost.
+
+    References
+    ----------
+    Takahashi and Akimaru (1985), sections 2, 4 and 6, who credit one dimension to Gelenbe.
+    """
+
+    interarrival_times: Sequence[Distribution | None]
+    service_times: Sequence[Distribution]
+    routing: Any = None
+    priority: bool = False
+    buffers: Any = None
+
+    def __post_init__(self) -> None:
+        size = len(validate.items("interarrival_times", self.interarrival_times))
+        fields = network_fields(self.interarrival_times, self.service_times, self.routing, size)
+        limits = [None] * size if self.buffers is None else self.buffers
+        self.__dict__.update(
+            fields,
+            priority=validate.flag("priority", self.priority),
+            buffers=tuple(
+                math.inf if top in (None, math.inf) else validate.number(f"buffers[{i}]", top, 2)
+                for i, top in enumerate(validate.items("buffers", limits, size))
+            ),
+        )
+        for time in (*self.interarrival_times, *self.service_times):
+            if time is not None and not finite_variance(time):
+                raise ValueError(f"a diffusion needs finite variances, and {time!r} has none")
+
+    @classmethod
+    def of(cls, model: RoutedQueues) -> Self:
+        """Return the process that approximates a `TwoStationNetwork` or a `FeedbackPriority`."""
+        if not isinstance(model, RoutedQueues):
+            raise TypeError(f"model must be a TwoStationNetwork or FeedbackPriority, not {model!r}")
+        return cls(
+            interarrival_times=model.interarrival_times,
+            service_times=model.service_times,
+            routing=model.routing,
+            priority=isinstance(model, FeedbackPriority),
+        )
+
+    def motion(self, face: Sequence[str]) -> Motion:
+        """Return the motion on a face, which calls each queue "empty", "free" or "full"."""
+        size = len(self.service_times)
+        sides = validate.items("face", face, size)
+        where = np.array([validate.choice("face", side, (EMPTY, FREE, FULL)) for side in sides])
+        inflow, outflow, cov = np.zeros(size), np.zeros(size), np.zeros((size, size))
+        for i, gap in enumerate(self.interarrival_times):
+            if gap is not None:
+                inflow[i], cov[i, i] = 1 / gap.mean(), max(gap.scv(), 0) / gap.mean()
+        for i in np.flatnonzero(where != EMPTY)[: 1 if self.priority else size]:
+            time, onward = self.service_times[i], np.array(self.routing[i])
+            rate, own = 1 / time.mean(), np.eye(size)[i]
+            inflow += rate * onward * (1 - own)
+            outflow[i] = rate * (1 - onward[i])
+            # The number of services varies, and so does where each of the jobs goes next.
+            cov += rate * max(time.scv(), 0) * np.outer(onward - own, onward - own)
+            cov += rate * (np.diag(onward) - np.outer(onward, onward))
+        free = where == FREE
+        jumps = np.where(where == EMPTY, inflow, outflow) * ~free
+        return Motion((inflow - outflow) * free, cov * np.outer(free, free), jumps)

@@ -1,0 +1,105 @@
+"""The Riemann problem ``L0 = -(G1 / G0) L1 - H / G0``, solved by two Cauchy integrals.
+
+The contour cuts the plane of `Conic.glue` in two. ``L0`` is analytic on its left, and ``L1`` on
+its right. The contour runs to infinity at an angle, so the tools for smooth closed curves in
+`qlib.numerics.boundary` do not apply.
+"""
+
+import math
+
+import numpy as np
+
+from qlib.errors import MethodError
+from qlib.methods.diffusion.conic import Conic
+from qlib.numerics.contour import taylor
+
+_REACH = 38.0  # the contour ends where the integrands have fallen by about exp(-_REACH)
+
+
+def contour_length(conic: Conic) -> float:
+    """Return the parameter at which the contour can end, after checking the problem's index."""
+    _, axis0, axis1, origin = conic.equation
+    tau = np.arange(0, 80, 0.02)
+    theta, _ = conic.contour(tau)
+    phase = np.unwrap(np.angle(conic.coefficient(theta)))
+    if origin.motion.jumps.any():
+        # Far out, a boundary exponent grows like s**2, or like s if its axis has no noise.
+        degree = 2 + int(axis0.motion.cov.any()) + int(axis1.motion.cov.any())
+        final = degree * conic.angle / 2 - math.pi + math.pi * (conic.zero is not None)
+        if turns := round((phase[-1] - phase[0] - final) / math.pi):
+            raise MethodError(f"the index of the Riemann problem is off by {turns}")
+    settled = theta.imag[abs(phase - phase[-1]) > 0.4].max(initial=conic.angle)
+    height = settled + _REACH * conic.angle / math.pi
+    if height > 650 * conic.angle / math.pi:
+        raise MethodError("the covariance matrix is too close to singular for floating point")
+    return float(np.interp(height, theta.imag, tau))
+
+
+class RiemannProblem:
+    """The solution by the trapezoidal rule, with ``nodes`` nodes for each Cauchy integral.
+
+    The two sets of nodes alternate, which gives principal values to the same accuracy. Where
+    ``H`` is 0 the problem is homogeneous, and the solution has an arbitrary scale.
+
+    Attributes
+    ----------
+    conic
+        The zeros of the kernel.
+    theta
+        All the nodes.
+    """
+
+    def __init__(self, conic: Conic, length: float, nodes: int) -> None:
+        tau, half = np.linspace(-length, length, 2 * nodes + 1, retstep=True)
+        self.conic, (self.theta, pace) = conic, conic.contour(tau)
+        k = math.pi / conic.angle
+        self._w = conic.glue(self.theta)
+        self._weights = half * pace * k * np.sin(k * self.theta) / self._w / (2j * np.pi)
+        coefficient = conic.coefficient(self.theta)
+        self._log = np.log(abs(coefficient)) + 1j * np.unwrap(np.angle(coefficient))
+        self._density, self._constant = np.zeros(nodes), 1.0
+        _, axis0, axis1, origin = conic.equation
+        if origin.motion.jumps.any():
+            s = conic.point(self.theta[1::2])
+            on_left = self._cauchy(self._log[::2], 0, self._w[1::2]) + self._log[1::2] / 2
+            self._density = -origin(*s) / axis0(*s) * np.exp(-on_left)
+            self._constant = self._density @ self._weights[1::2]
+        if conic.zero is not None:  # any constant would do, but for the pole that L0 would have
+            s, self._constant = conic.point(conic.zero), 0.0
+            value, slope = self._transform(1, np.array([conic.zero + 0j]), conic.zero)
+            self._constant = ((-origin(*s) / axis1(*s) - value) / slope)[0]
+
+    def _cauchy(self, density: np.ndarray, parity: int, at: np.ndarray) -> np.ndarray:
+        """Return a Cauchy integral over the even or odd nodes, less its value at the origin."""
+        nodes, terms = self._w[parity::2], density * self._weights[parity::2]
+        blocks = np.array_split(at[:, None], 1 + len(at) * len(nodes) // 500_000)
+        return np.concatenate([block / (nodes - block) @ terms for block in blocks])
+
+    def _transform(self, axis: int, theta: np.ndarray, near: float) -> tuple[np.ndarray, ...]:
+        """Return ``L0`` or ``L1`` close to a real point, and its derivative in the constant.
+
+        Each is even about its own edge of the strip. Where the point is on the wrong side of the
+        contour, the equation gives it from the other one, and so on until a Cauchy integral does.
+        """
+        conic, offset, factor = self.conic, np.zeros_like(theta), np.ones_like(theta)
+        while True:
+            edge, inward = (conic.angle, -1) if axis else (0, 1)
+            if inward * (near - edge) < 0:
+                theta, near = 2 * edge - theta, 2 * edge - near
+            if inward * (near - conic.crossing) < 0:
+                break
+            *g, h = (face(*conic.point(theta)) for face in conic.equation[1:])
+            offset, factor = offset - factor * h / g[axis], -factor * g[1 - axis] / g[axis]
+            axis = 1 - axis
+        at = conic.glue(theta)
+        factor = factor * np.exp(self._cauchy(self._log[::2], 0, at))
+        return offset + factor * (self._constant + self._cauchy(self._density, 1, at)), factor
+
+    def series(self) -> np.ndarray:
+        """Return the coefficients of 1, ``-s0`` and ``s0**2`` in ``L0``."""
+
+        def transform(s0: np.ndarray) -> np.ndarray:
+            return self._transform(0, self.conic.above(s0), abs(self.conic.start))[0]
+
+        radius = self.conic.clearance / 3
+        return taylor(transform, [0], [radius], [32], [3]).real / (-radius) ** np.arange(3)

@@ -1,0 +1,190 @@
+"""The two diffusion approximations, as methods for networks and priority queues."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlib import validate
+from qlib.errors import LimitError, warn_accuracy
+from qlib.laws import Moments
+from qlib.methods.diffusion.conic import Conic
+from qlib.methods.diffusion.equation import Equation
+from qlib.methods.diffusion.process import ReturnProcess, finite_variance
+from qlib.methods.diffusion.riemann import RiemannProblem, contour_length
+from qlib.models.networks import FeedbackPriority, RoutedQueues, TwoStationNetwork
+from qlib.registry import method
+from qlib.solution import Result
+
+_FIRST_NODES = 256
+
+
+@dataclass(frozen=True)
+class DiffusionDetails:
+    """The diffusion that stands in for the queues.
+
+    Attributes
+    ----------
+    equation
+        Its functional equation, with the motion on each face.
+    faces
+        The probabilities of the inside, axis 0, axis 1 and the origin.
+    numerical_error
+        The relative error of the moments as those of the diffusion. It says nothing about how
+        far the diffusion is from the queues.
+    riemann
+        The solved Riemann problem, or ``None`` if fewer than two queues get jobs.
+    mirrored
+        Whether the queues were exchanged to solve it.
+    """
+
+    equation: Equation
+    faces: np.ndarray
+    numerical_error: float = 0.0
+    riemann: RiemannProblem | None = None
+    mirrored: bool = False
+
+    @property
+    def empty(self) -> np.ndarray:
+        """The probability that each queue is empty."""
+        return self.faces[[2, 1]] + self.faces[3]
+
+
+def _obstacle(model: RoutedQueues) -> str | None:
+    if not all(map(finite_variance, model.times)):
+        return "it needs times with finite variances"
+    cov = Equation.returning(ReturnProcess.of(model)).inside.motion.cov
+    if model.loads.all() and cov[0, 1] ** 2 >= (1 - 1e-5) * cov[0, 0] * cov[1, 1]:
+        return "while both queues hold jobs, their covariance matrix is singular or nearly so"
+    return None
+
+
+def _one_queue(equation: Equation, used: np.ndarray, reflected: bool) -> np.ndarray:
+    """Return the series on each face when at most one queue gets jobs: Gelenbe's case."""
+    if used[1]:
+        return _mirror(_one_queue(equation.mirrored(), used[::-1], reflected))
+    series = np.zeros((4, 3, 3))
+    series[3, 0, 0] = not (reflected and used[0])
+    if used[0]:
+        drift, cov, _ = equation.axis0.motion
+        scale = cov[0, 0] / (-2 * drift[0])
+        exponential = scale ** np.arange(3)
+        # Off the boundary, the position is an exponential variable plus a uniform one on (0, 1).
+        if reflected:
+            series[0, :, 0] = exponential
+        else:
+            busy = equation.origin.motion.jumps[0] / -drift[0]
+            series[1, :, 0] = busy * np.convolve(exponential, [1, 1 / 2, 1 / 6])[:3]
+    return series
+
+
+def _mirror(series: np.ndarray) -> np.ndarray:
+    return series[[0, 2, 1, 3]].transpose(0, 2, 1)
+
+
+def _moments(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    terms = series.sum(axis=0) / series[:, 0, 0].sum()
+    mean = np.array([terms[1, 0], terms[0, 1]])
+    products = np.array([[2 * terms[2, 0], terms[1, 1]], [terms[1, 1], 2 * terms[0, 2]]])
+    return mean, products - np.outer(mean, mean)
+
+
+def _two_queues(
+    equation: Equation, reflected: bool, tol: float, max_nodes: int
+) -> tuple[np.ndarray, float, RiemannProblem]:
+    """Double the nodes until the means and the variances settle."""
+    conic, nodes, before, error = Conic(equation), _FIRST_NODES, np.full(4, np.inf), math.inf
+    length = contour_length(conic)
+    while nodes <= max_nodes and not error <= tol:
+        found = RiemannProblem(conic, length, nodes)
+        series = equation.complete(found.series())
+        if reflected:
+            series[1:] = 0  # the axes hold idle time, but no probability
+        mean, cov = _moments(series)
+        values = np.concatenate([mean, cov.diagonal()])
+        error, before, nodes = float(abs(1 - before / values).max()), values, 2 * nodes
+    if not error < 0.01:
+        raise LimitError(f"the Cauchy integrals have not settled; raise max_nodes from {max_nodes}")
+    if error > tol:
+        warn_accuracy(
+            f"the moments of the diffusion have a relative error of {error:.1e}, above "
+            f"tol={tol:g}; raise max_nodes or tol"
+        )
+    return series, error, found
+
+
+def _approximate(model: RoutedQueues, reflected: bool, tol: float, max_nodes: int) -> Result:
+    max_nodes = validate.integer("max_nodes", max_nodes, 2 * _FIRST_NODES)
+    equation, used = Equation.returning(ReturnProcess.of(model)), model.loads > 0
+    error, found, mirrored = 0.0, None, False
+    if used.all():
+        equation = equation.reflected() if reflected else equation
+        drift, cov, _ = equation.inside.motion
+        mirrored = bool(np.argmin(drift / np.sqrt(cov.diagonal())))
+        oriented = equation.mirrored() if mirrored else equation
+        series, error, found = _two_queues(oriented, reflected, tol, max_nodes)
+        series = _mirror(series) if mirrored else series
+    else:
+        series = _one_queue(equation, used, reflected)
+    faces = series[:, 0, 0] / series[:, 0, 0].sum()
+    details = DiffusionDetails(equation, faces, error, found, mirrored)
+    return Result(Moments(*_moments(series)), math.nan, details)
+
+
+_SCOPE = "finite variances; a covariance matrix that is not singular"
+
+
+@method(
+    "diffusion",
+    TwoStationNetwork,
+    FeedbackPriority,
+    kind="approximation",
+    rank=90,
+    obstacle=_obstacle,
+    scope=_SCOPE,
+    gives={"mean", "cov"},
+)
+def diffusion(model: RoutedQueues, *, tol: float = 1e-10, max_nodes: int = 8192) -> Result:
+    """Approximate the queues by the elementary return process, and solve its Riemann problem.
+
+    The fraction of time that each server is idle comes out exact; see `DiffusionDetails`.
+
+    Parameters
+    ----------
+    model
+        Only the means and variances of its times are used.
+    tol
+        The relative error allowed in the means and variances of the diffusion itself.
+    max_nodes
+        The most nodes for a Cauchy integral.
+
+    References
+    ----------
+    Takahashi and Akimaru (1985), sections 4 to 6. The closed form for the kernel's zeros, which
+    replaces their Picard iteration, is derived in the book's chapter on diffusions.
+    """
+    return _approximate(model, False, tol, max_nodes)
+
+
+@method(
+    "reflected_diffusion",
+    TwoStationNetwork,
+    kind="approximation",
+    rank=91,
+    obstacle=_obstacle,
+    scope=_SCOPE,
+    gives={"mean", "cov"},
+)
+def reflected_diffusion(
+    model: TwoStationNetwork, *, tol: float = 1e-10, max_nodes: int = 8192
+) -> Result:
+    """Approximate the queues by reflected Brownian motion, which is their heavy-traffic limit.
+
+    Drift and covariance are those that `diffusion` has inside the quarter plane, and so are the
+    options. The process spends no time on the axes, so it is poor in light traffic.
+
+    References
+    ----------
+    Takahashi and Akimaru (1985), section 1, who credit Harrison and Reiman.
+    """
+    return _approximate(model, True, tol, max_nodes)

@@ -1,0 +1,222 @@
+"""The return process and the reflected diffusion, against closed forms and a grid."""
+
+import numpy as np
+import pytest
+from scipy import sparse, stats
+from scipy.sparse.linalg import spsolve
+
+import qlib
+from qlib import Deterministic, Erlang, Exponential, FeedbackPriority, TwoStationNetwork
+from qlib.methods.diffusion import ReturnProcess, diffusion_path
+
+TANDEM = [[0, 1], [0, 0]]
+
+
+def build(kind, rates, means, routing=None, arrival_scvs=(1, 1), service_scvs=(1, 1)):
+    return kind(
+        interarrival_times=[
+            qlib.fit_distribution(mean=1 / rate, scv=scv) if rate else None
+            for rate, scv in zip(rates, arrival_scvs, strict=True)
+        ],
+        service_times=[
+            qlib.fit_distribution(mean=mean, scv=scv)
+            for mean, scv in zip(means, service_scvs, strict=True)
+        ],
+        routing=routing,
+    )
+
+
+def on_grid(model, cells, top):
+    """Means, covariances and mass at 0 of the diffusion, by finite differences."""
+    process, size = ReturnProcess.of(model), cells * top
+    m, n = np.indices((size, size)).reshape(2, -1)
+    generator = sparse.csr_array((size**2, size**2))
+    for face in np.ndindex(2, 2):
+        drift, cov, jumps = process.motion([["empty", "free"][k] for k in face])
+        here = np.flatnonzero(((m > 0) == face[0]) & ((n > 0) == face[1]))
+        moves = [(np.array([k, -k]), -cov[0, 1] * cells**2 / 2) for k in (1, -1)]
+        for i, unit in enumerate(np.eye(2, dtype=int)):
+            spread = (cov[i, i] + cov[0, 1]) * cells**2 / 2
+            moves += [(k * unit, spread + k * drift[i] * cells / 2) for k in (1, -1)]
+            moves += [(cells * unit, jumps[i])]
+        for (dm, dn), rate in moves:
+            to = np.clip(m[here] + dm, 0, size - 1) * size + np.clip(n[here] + dn, 0, size - 1)
+            generator += sparse.csr_array((np.full(len(to), rate), (here, to)), generator.shape)
+    flow = (generator - sparse.diags_array(generator.sum(axis=1))).T.tocsc()
+    p = np.append(1, spsolve(flow[1:, 1:], -flow[1:, [0]].toarray().ravel()))
+    x, p = np.array([m, n]) / cells, p / p.sum()
+    return np.array([*(x @ p), *((x * p) @ x.T - np.outer(x @ p, x @ p)).ravel(), p[0]])
+
+
+GRID_CASES = {
+    "both drifts down": build(TwoStationNetwork, [0.1, 0.15], [1, 0.8], [[0.1, 0.2], [0.3, 0]]),
+    "no drift in one": build(TwoStationNetwork, [0.25, 0], [1, 1], TANDEM),
+    "exchanged queues": build(TwoStationNetwork, [0, 0.2], [1.2, 0.5], [[0, 0], [0.9, 0]]),
+    "priority": build(FeedbackPriority, [0.15, 0.1], [1, 1], None, (0.5, 1.5), (0.5, 1)),
+    "across the strip": build(FeedbackPriority, [0.15, 0], [1, 0.5], TANDEM),
+    "a zero to cancel": build(
+        FeedbackPriority, [0.3, 0], [1, 0.1], [[0, 0.9], [0.1, 0]], (0.25, 1), (0.5, 1)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", GRID_CASES)
+def test_agrees_with_finite_differences(name):
+    model = GRID_CASES[name]
+    solution = model.solve("diffusion")
+    coarse, fine = (on_grid(model, cells, 14) for cells in (4, 8))
+    found = [*solution.mean(), *solution.cov().ravel(), solution.details.faces[3]]
+    assert found == pytest.approx((4 * fine - coarse) / 3, rel=2e-3, abs=1e-4)
+    assert (solution.details.riemann.conic.zero is not None) == (name == "a zero to cancel")
+
+
+def test_reference_values():
+    renewal = build(FeedbackPriority, [0.2, 0.3], [1, 1], None, (0.5, 0.5)).solve("diffusion")
+    assert renewal.mean() == pytest.approx([0.23749985668, 0.6810074306], rel=1e-3)
+    tandem = build(TwoStationNetwork, [0.5, 0], [1, 0.8], TANDEM).solve("diffusion")
+    assert tandem.mean() == pytest.approx([0.999976860938, 0.788328688318], rel=1e-3)
+    assert tandem.kind == "approximation" and np.isnan(tandem.error).all()
+
+
+@pytest.mark.parametrize("load", [1e-6, 0.3, 0.9, 0.999])
+@pytest.mark.parametrize("share", [0.001, 0.5, 0.999])
+@pytest.mark.parametrize("means", [(1, 1), (1e3, 1e6), (1e-3, 1e-6)])
+def test_poisson_priority_has_the_exact_mean_workloads(load, share, means):
+    loads, scvs = load * np.array([share, 1 - share]), np.array([0, 4])
+    solution = build(FeedbackPriority, loads / means, means, service_scvs=scvs).solve("diffusion")
+    work = np.cumsum(loads * means * (1 + scvs) / 2) / (1 - np.cumsum(loads))
+    assert np.cumsum(solution.mean() * means) == pytest.approx(work, rel=1e-9, abs=0)
+    assert solution.details.faces[3] == pytest.approx(1 - load, rel=1e-9)
+    assert solution.details.empty[0] == pytest.approx(1 - loads[0], rel=1e-9)
+
+
+def test_markovian_priority_has_the_exact_means():
+    exact = qlib.Priority(
+        arrival_rates=[0.3, 0.2],
+        service_times=[Exponential(mean=1), Exponential(mean=2)],
+        preemptive=True,
+    ).solve()
+    found = build(FeedbackPriority, [0.3, 0.2], [1, 2]).solve("diffusion")
+    assert found.mean() == pytest.approx(exact.mean(), rel=1e-9)
+
+
+@pytest.mark.parametrize("other_rate", [0, 0.4])
+@pytest.mark.parametrize("queue", [0, 1])
+def test_a_station_that_nothing_feeds_is_one_dimensional(queue, other_rate):
+    order = slice(None, None, 1 - 2 * queue)
+    routing = np.array([[0, 0.5 * bool(other_rate)], [0, 0]])[order, order]
+    parts = [0.6, other_rate], [1, 0.9], (0.5, 1), (2, 1)
+    rates, means, *scvs = (part[order] for part in parts)
+    model = build(TwoStationNetwork, rates, means, routing, *scvs)
+    scale = (0.6 * 0.5 + 2) / (2 * 0.4)
+    returning, reflected = model.solve("diffusion"), model.solve("reflected_diffusion")
+    mean = 0.6 * (scale + 1 / 2)
+    assert returning.mean()[queue] == pytest.approx(mean, rel=1e-9)
+    square = 0.6 * (2 * scale**2 + scale + 1 / 3)
+    assert returning.var()[queue] == pytest.approx(square - mean**2, rel=1e-9)
+    assert returning.details.empty == pytest.approx(1 - model.loads, rel=1e-9)
+    assert reflected.mean()[queue] == pytest.approx(scale, rel=1e-9)
+    assert reflected.var()[queue] == pytest.approx(scale**2, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["diffusion", "reflected_diffusion"])
+def test_no_arrivals(name):
+    solution = build(TwoStationNetwork, [0, 0], [1, 1], TANDEM).solve(name)
+    assert not solution.mean().any() and (solution.details.empty == 1).all()
+
+
+@pytest.mark.parametrize("second", [0.5, 1, 1.8])
+def test_reflected_tandem_with_a_product_form(second):
+    # The arrivals and the first server bring equal variances, so the queues are independent.
+    model = build(TwoStationNetwork, [0.5, 0], [1, second], TANDEM, service_scvs=(0.5, 1))
+    means = np.array([1, (0.5 + 1 / second) / (2 * (1 / second - 0.5))])
+    solution = model.solve("reflected_diffusion")
+    assert solution.mean() == pytest.approx(means, rel=1e-9)
+    assert solution.cov() == pytest.approx(np.diag(means**2), rel=1e-9, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", ["diffusion", "reflected_diffusion"])
+def test_heavy_traffic_limit_of_a_jackson_network(name):
+    for gap in (1e-2, 1e-3, 1e-4):
+        model = build(TwoStationNetwork, [0.5 * (1 - gap)] * 2, [1, 1], [[0.2, 0.3], [0.3, 0.2]])
+        solution = model.solve(name, tol=1e-8)
+        assert solution.mean() == pytest.approx([(1 - gap) / gap] * 2, rel=2 * gap**0.5)
+        assert abs(solution.corr()[0, 1]) < gap**0.5
+
+
+def test_a_server_with_no_noise_and_one_a_thousand_times_slower():
+    for means in ([1, 1.2], [1e-3, 1.2], [1.2, 1e-3]):
+        model = build(TwoStationNetwork, [0.5, 0], means, TANDEM, service_scvs=(1, 0))
+        noisy = build(TwoStationNetwork, [0.5, 0], means, TANDEM, service_scvs=(1, 1e-8))
+        solution = model.solve("diffusion", tol=1e-8)
+        assert solution.mean() == pytest.approx(noisy.solve("diffusion", tol=1e-8).mean(), rel=1e-5)
+        assert solution.details.empty == pytest.approx(1 - model.loads, rel=1e-8)
+
+
+def test_refusals_and_warnings():
+    model = GRID_CASES["priority"]
+    assert model.methods[-1] == "diffusion"
+    clockwork = model.replace(interarrival_times=[Exponential(rate=0.2), Deterministic(5)])
+    with pytest.raises(qlib.MethodError, match="singular"):
+        clockwork.solve("diffusion")
+    with pytest.raises(qlib.MethodError, match="finite variances"):
+        model.replace(service_times=stats.pareto(1.5, scale=0.1)).solve("diffusion")
+    with pytest.raises(qlib.MethodError, match="truncation"):
+        model.solve("diffusion").pmf(0, 0)
+    with pytest.raises(ValueError, match="max_nodes"):
+        model.solve("diffusion", max_nodes=10)
+    with pytest.warns(qlib.AccuracyWarning, match="max_nodes"):
+        model.solve("diffusion", tol=1e-17, max_nodes=512)
+    light = build(FeedbackPriority, [0.01, 0.01], [1, 1], service_scvs=(0, 0))
+    with pytest.raises(qlib.MethodError, match="below the mean number in service"):
+        light.solve("diffusion").mean_waiting_time()
+
+
+def test_path_has_the_steady_state():
+    model = build(TwoStationNetwork, [0.4, 0], [1, 0.8], TANDEM)
+    solution, path = model.solve("diffusion"), diffusion_path(model, 6000, step=0.02, seed=1)
+    assert path.average() == pytest.approx(solution.mean(), rel=0.1)
+    assert path.average(path.positions == 0) == pytest.approx(solution.details.empty, abs=0.02)
+    before, after = path.positions[path.jumps - 1], path.positions[path.jumps]
+    assert ((after - before).sum(axis=1) == 1).all() and not before[after != before].any()
+
+
+def test_path_with_a_finite_buffer():
+    process = ReturnProcess(
+        interarrival_times=[Exponential(rate=1.5)], service_times=Erlang(2, mean=1), buffers=[3]
+    )
+    path = diffusion_path(process, 3000, step=0.005, seed=2)
+    empty, full = path.average(path.positions == [0, 3])
+    # A Brownian motion from x reaches 3 before 0 with probability up(x); crossings balance.
+    up = np.expm1(-0.5 * np.arange(4)) / np.expm1(-1.5)
+    assert empty * 1.5 * up[1] == pytest.approx(full * (1 - up[2]), rel=0.1)
+    assert 1.5 * (1 - full) == pytest.approx(1 - empty, rel=0.04)
+    assert path.positions.min() == 0 and path.positions.max() == 3
+
+
+def test_path_in_three_dimensions():
+    process = ReturnProcess(
+        interarrival_times=[Exponential(rate=0.2)] * 3,
+        service_times=Exponential(mean=1),
+        priority=True,
+    )
+    path = diffusion_path(process, 4000, step=0.02, seed=3)
+    assert path.average((path.positions == 0).cumprod(axis=1)) == pytest.approx(
+        [0.8, 0.6, 0.4], abs=0.04
+    )
+    again = (diffusion_path(process, 20, seed=4).positions for _ in range(2))
+    assert np.array_equal(*again)
+
+
+def test_bad_paths():
+    model = GRID_CASES["priority"]
+    with pytest.raises(qlib.LimitError, match="max_steps"):
+        diffusion_path(model, 1e9)
+    with pytest.raises(ValueError, match="duration"):
+        diffusion_path(model, 0)
+    with pytest.raises(TypeError, match="TwoStationNetwork"):
+        diffusion_path("tandem", 1)
+    with pytest.raises(ValueError, match=r"buffers\[0\]"):
+        ReturnProcess(interarrival_times=[None], service_times=Deterministic(1), buffers=[1])
+    with pytest.raises(ValueError, match="face"):
+        ReturnProcess.of(model).motion(["free", "busy"])
