@@ -1,0 +1,178 @@
+"""Jobs that split over parallel servers, and are done when all their parts are."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import integrate, special
+
+from qlib import validate
+from qlib.distributions import Distribution, Exponential, as_distributions
+from qlib.laws import NotGiven, Tabulated
+from qlib.models.base import State
+from qlib.models.clocks import Clock, ClockedModel
+from qlib.solution import Solution
+
+__all__ = ["ForkJoin"]
+
+_UNIT = Exponential(rate=1)
+_MAX_CELLS = 1_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForkJoin(ClockedModel):
+    """Each job of a Poisson stream sends one part to every server, and leaves with the last.
+
+    Each server works through its own queue in order of arrival. A queue length counts the parts
+    and solo jobs at that server; finished parts that wait to be joined are in no queue.
+
+    Waiting and sojourn times have one entry, that of a whole job. It waits until all its parts
+    have started, and stays until all have finished.
+
+    Parameters
+    ----------
+    arrival_rate
+        Rate of the jobs that fork.
+    service_times
+        A distribution for each server; the parts of a job take independent times. One
+        distribution stands for as many servers as ``solo_rates`` has entries, or else for two.
+    solo_rates
+        For each server, the rate of a further Poisson stream of jobs that need only that server,
+        with its service time. By default there are none.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), section 2.4.
+
+    Examples
+    --------
+    >>> model = ForkJoin(arrival_rate=0.5, service_times=Exponential(mean=1))
+    >>> model.solve().mean_sojourn_time().round(6)
+    array([2.875])
+    """
+
+    arrival_rate: float
+    service_times: Sequence[Distribution]
+    solo_rates: Sequence[float] = None  # type: ignore[assignment]
+
+    relations = {"mean_sojourn_time": "pmf", "mean_waiting_time": "pmf", "mean_workload": "mean"}
+
+    def __post_init__(self) -> None:
+        times, solo = self.service_times, self.solo_rates
+        if np.iterable(times) and not isinstance(times, str):
+            times = validate.items("service_times", times)
+            servers = len(times)
+        else:
+            servers = 2 if solo is None else len(validate.items("solo_rates", solo))
+        self._set(
+            arrival_rate=validate.number("arrival_rate", self.arrival_rate),
+            service_times=as_distributions("service_times", times, servers),
+            solo_rates=validate.numbers(
+                "solo_rates", [0] * servers if solo is None else solo, servers
+            ),
+        )
+
+    @property
+    def queues(self) -> int:
+        """The number of servers."""
+        return len(self.service_times)
+
+    @property
+    def stream_rates(self) -> tuple[float, ...]:
+        """The rate of the jobs that fork."""
+        return (self.arrival_rate,)
+
+    @property
+    def total_rates(self) -> np.ndarray:
+        """The rate at which parts and solo jobs together join each queue."""
+        return self.arrival_rate + np.array(self.solo_rates)
+
+    @cached_property
+    def loads(self) -> tuple[float, ...]:
+        """The fraction of time that each server is busy."""
+        return tuple((self.total_rates * self._moments(1)).tolist())
+
+    @property
+    def load(self) -> float:
+        """The fraction of time that the busiest server is busy."""
+        return max(self.loads)
+
+    @property
+    def exponential(self) -> bool:
+        """Whether every service time is exponential."""
+        forms = [time.phase_type() for time in self.service_times]
+        return all(form is not None and len(form.initial) == 1 for form in forms)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the servers are interchangeable."""
+        return len(set(zip(self.service_times, self.solo_rates, strict=True))) == 1
+
+    @cached_property
+    def times(self) -> tuple[Distribution, ...]:
+        """A unit exponential time, which runs at the arrival rates, and the service times."""
+        return _UNIT, *self.service_times
+
+    def clocks(self, state: State) -> Iterator[Clock]:
+        """Yield the next arrivals and the services under way."""
+
+        def changed(i: int, step: int) -> list[tuple[State, float]]:
+            return [((*state[:i], state[i] + step, *state[i + 1 :]), 1)]
+
+        yield Clock("fork", _UNIT, [(tuple(n + 1 for n in state), 1)], speed=self.arrival_rate)
+        for i, (time, rate) in enumerate(zip(self.service_times, self.solo_rates, strict=True)):
+            if rate:
+                yield Clock(("solo", i), _UNIT, changed(i, 1), speed=rate)
+            if state[i]:
+                yield Clock(("service", i), time, changed(i, -1))
+
+    def _moments(self, order: int) -> np.ndarray:
+        return np.array([time.moment(order) for time in self.service_times])
+
+    def _mean_workload(self, solution: Solution) -> np.ndarray:
+        """Count a whole service for each job that waits, and what remains of one under way."""
+        waiting = solution.mean() - self.loads
+        return waiting * self._moments(1) + self.total_rates * self._moments(2) / 2
+
+    def _mean_sojourn_time(self, solution: Solution) -> np.ndarray:
+        return self._mean_delay(solution, own=1)
+
+    def _mean_waiting_time(self, solution: Solution) -> np.ndarray:
+        return self._mean_delay(solution, own=0)
+
+    def _mean_delay(self, solution: Solution, own: int) -> np.ndarray:
+        """Return the mean time until all parts have started (``own=0``) or finished (1)."""
+        if self.arrival_rate and not any(self.solo_rates):
+            # Jobs leave in order, so the longest queue holds them all, and Little's law applies.
+            counts, probs = _states(solution)
+            present = np.maximum(counts.max(axis=1) - 1 + own, 0)
+            return np.array([probs @ present / self.arrival_rate])
+        if not self.exponential and any(self.solo_rates):
+            raise NotGiven("with solo jobs, queue lengths give it for exponential services only")
+        counts, probs = _states(solution)
+        means, servers = self._moments(1), np.arange(self.queues)
+        stages = np.arange(counts.max() + 1)[:, None] + own
+
+        def unfinished(t: float) -> float:
+            if not self.exponential:  # nothing arrives, so the system is empty
+                return own * (1 - math.prod(float(time.cdf(t)) for time in self.service_times))
+            done = special.gammainc(stages, t / means)
+            return probs @ (1 - done[counts, servers].prod(axis=1))
+
+        # An arrival sees the steady state, and each job ahead of it is one exponential stage.
+        span = means.max()
+        area = integrate.quad_vec(lambda t: unfinished(span * t), 0, np.inf, epsrel=1e-11)[0]
+        return np.array([span * area])
+
+
+def _states(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """Return the queue lengths that matter, in rows, and their probabilities."""
+    if isinstance(solution.law, Tabulated):
+        return solution.law.counts, solution.law.probs
+    sizes = [int(solution.marginal(i).ppf(1 - 1e-11)) + 3 for i in range(solution.model.queues)]
+    if math.prod(sizes) > _MAX_CELLS:
+        raise NotGiven(f"it would take {math.prod(sizes):,} probabilities")
+    counts = np.indices(sizes).reshape(len(sizes), -1)
+    return counts.T, solution.pmf(*counts)
