@@ -1,0 +1,132 @@
+"""The contour of the kernel ``x y - C(z)``, where ``z`` sums ``rate * (1 - x)`` over two queues.
+
+``C`` is the transform of a sum of times, so ``C(z)`` counts the Poisson arrivals in that sum.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qlib.distributions import Distribution
+from qlib.distributions.complement import complement
+from qlib.errors import MethodError
+from qlib.numerics.boundary import ConformalMap, Contour, secant
+from qlib.numerics.boundary.shift import graded
+
+_MAX_REFLECTIONS = 8
+
+
+class Point(NamedTuple):
+    """Numbers held twice, so that they keep their digits near 0 and near 1."""
+
+    plain: np.ndarray
+    offset: np.ndarray
+
+    def minus(self, other: "Point") -> np.ndarray:
+        """Return the difference."""
+        return np.where(abs(self.plain) < 0.5, self.plain - other.plain, self.offset - other.offset)
+
+    def where(self, chosen: np.ndarray) -> "Point":
+        """Return some of the numbers."""
+        return Point(self.plain[chosen], self.offset[chosen])
+
+
+def transform(times: Sequence[Distribution], z: np.ndarray) -> Point:
+    """Return the transform of the sum of independent times."""
+    plain, offset = np.ones(z.shape, complex), np.zeros(z.shape, complex)
+    for time in times:
+        rest = complement(time, z + 0j)
+        factor = 1 - rest
+        if (small := abs(factor) < 1e-3).any():
+            factor[small] = time.lst(z[small])
+        plain, offset = plain * factor, offset - plain * rest
+    return Point(plain, offset)
+
+
+class Oval:
+    """The zeros at which ``rates[0] x`` and ``rates[1] y`` are conjugate, so that ``z`` is real.
+
+    Parameters
+    ----------
+    rates, times
+        The arrival rates, and the times whose sum has the transform ``C``.
+    gap
+        About the distance from 1 to the nearest singularity, to which the nodes are graded.
+    count
+        An even number of nodes.
+
+    Attributes
+    ----------
+    map : ConformalMap
+        Of the inside of the contour. Its variable is ``units[0] x``, or ``units[1] y``.
+    x : Point
+        The first variable at the nodes.
+    z : numpy.ndarray
+        The real value of ``z`` there.
+    """
+
+    def __init__(
+        self, rates: Sequence[float], times: Sequence[Distribution], gap: float, count: int
+    ) -> None:
+        self.rates, self.times = rates, times
+        middle = math.sqrt(rates[0] * rates[1])
+        least = (math.sqrt(rates[0]) - math.sqrt(rates[1])) ** 2
+        self.units = np.divide(rates, middle)
+        angle = 2 * np.arctan(graded(count, min(1, gap + math.sqrt(least / middle)) / 2, 1)[0])
+
+        def excess(z: np.ndarray) -> np.ndarray:
+            c = transform(times, z)
+            shortfall = -c.offset.real / (1 + np.sqrt(c.plain.real))  # 1 - sqrt(C)
+            bend = 2 * np.sin(angle / 2) ** 2 + np.cos(angle) * shortfall
+            return z - least - 2 * middle * bend
+
+        start = np.full(count, float(sum(rates)))
+        self.z = secant(excess, start, start - excess(start))
+        nodes = np.sqrt(transform(times, self.z).plain.real) * np.exp(1j * angle)
+        if abs(nodes).min() < 1e-100:
+            raise MethodError("so many jobs arrive in one service that the contour underflows")
+        self.x = Point(nodes / self.units[0], nodes / self.units[0] - 1)
+        self.map = ConformalMap(Contour(nodes), 0.0)
+
+    def partner(self, i: int, x: Point) -> tuple[Point, np.ndarray]:
+        """Return the other variable at the smallest zero over variable ``i``, and ``z`` there."""
+
+        def total(w: np.ndarray) -> np.ndarray:
+            return -self.rates[i] * x.offset - self.rates[1 - i] * w
+
+        def excess(w: np.ndarray) -> np.ndarray:
+            return w + x.minus(transform(self.times, total(w))) / x.plain
+
+        start = np.full(len(x.plain), -1 + 0j)
+        w = secant(excess, start, start - excess(start))
+        return Point(transform(self.times, total(w)).plain / x.plain, w), total(w)
+
+    def extend(
+        self,
+        i: int,
+        x: Point,
+        inner: Callable[[int, np.ndarray], np.ndarray],
+        link: Callable[[int, Point, np.ndarray, np.ndarray], np.ndarray],
+        reflections: int = 0,
+    ) -> np.ndarray:
+        """Return the function of variable ``i`` at points of the closed unit disk.
+
+        Inside the contour it is ``inner(i, psi)``. Outside it is ``link(i, first, z, other)``,
+        from the other function at a zero of the kernel whose first variable is ``first``.
+        """
+        place = self.units[i] * x.plain
+        inside = abs(place) < 1
+        z = sum(self.rates) - 2 * self.rates[i] * x.plain[inside].real
+        inside[inside] = abs(place[inside]) ** 2 <= transform(self.times, z).plain.real
+        values = np.zeros(len(place), complex)
+        values[inside] = inner(i, self.map.psi(place[inside]))
+        if not inside.all():
+            if reflections == _MAX_REFLECTIONS:
+                raise MethodError("the solution could not be continued from the contour")
+            x = x.where(~inside)
+            y, z = self.partner(i, x)
+            other = self.extend(1 - i, y, inner, link, reflections + 1)
+            values[~inside] = link(i, y if i else x, z, other)
+        return values

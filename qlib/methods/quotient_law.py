@@ -1,0 +1,197 @@
+"""From a functional equation in two variables, with its boundary functions known, to a law.
+
+A formula is written once, in the offsets ``u = x - 1`` and ``w = y - 1``. On arrays it gives the
+generating function, and on power series it gives the moments.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qlib.distributions import Distribution
+from qlib.distributions.complement import elapsed
+from qlib.errors import LimitError
+from qlib.laws import NotGiven
+from qlib.laws.inverted import Inverted
+from qlib.numerics import EPS
+from qlib.numerics.boundary import DiskSeries, refine
+from qlib.numerics.contour import quotient
+from qlib.numerics.jets import Jet
+from qlib.solution import Result
+
+#: Takes the two offsets, and returns the terms of a numerator and those of a denominator.
+Parts = Callable[[Any, Any], tuple[list[Any], list[Any]]]
+
+
+@dataclass(frozen=True)
+class ContourDetails:
+    """What a method for two queues found.
+
+    Attributes
+    ----------
+    problem
+        The method's own object: the contour with its map, or the parameter of the zeros.
+    sizes, means
+        The size of each attempt, and the means that it gave.
+    """
+
+    problem: Any
+    sizes: np.ndarray
+    means: np.ndarray
+
+
+def horner(coefficients: Iterable[Any], z: Any) -> Any:
+    """Return a polynomial in an array or a `Jet`; the constant comes first."""
+    total = z * 0.0
+    for c in reversed(list(coefficients)):
+        total = total * z + c
+    return total
+
+
+def value(series: DiskSeries, u: Any) -> Any:
+    """Return a boundary function at ``1 + u``; as a `Jet`, to the second order."""
+    return horner(series.at_one(), u) if isinstance(u, Jet) else series(1 + u)
+
+
+def remaining(time: Distribution, z: Any) -> Any:
+    """Return ``(1 - time.lst(z)) / z``; as a `Jet`, to one order less than ``z``."""
+    if not isinstance(z, Jet):
+        return elapsed(time, z)
+    orders = range(1, z.order + 1)
+    return horner((-((-1) ** k) * time.moment(k) / math.factorial(k) for k in orders), z)
+
+
+def tail_rate(times: Iterable[Distribution]) -> float:
+    """Return about the least rate at which the tails of some times fall, from their moments."""
+    rates = []
+    for time in times:
+        m = [time.moment(k) for k in range(5)]
+        rates += [k * m[k - 1] / m[k] for k in (2, 3, 4) if 0 < m[k] < math.inf]
+    return min(rates)
+
+
+def infinite_variance(times: Iterable[Distribution]) -> str | None:
+    """Return the reason why the means are infinite, or ``None``."""
+    finite = all(math.isfinite(time.moment(2)) for time in times)
+    return None if finite else "it needs times of finite variance"
+
+
+class SeriesLaw(Inverted):
+    """A law for two queues, with moments from a power series about ``(1, 1)``.
+
+    Parameters
+    ----------
+    pgf
+        The generating function on the closed unit bidisk.
+    expand
+        Takes a degree, 1 or 2, and returns the factorial moments of that degree.
+    times
+        Those whose third moments the covariances need.
+    residual
+        The relative error of the boundary functions, as far as it shows.
+
+    Attributes
+    ----------
+    max_points : int
+        The most evaluations of ``pgf`` that one call may use.
+    """
+
+    max_points = 20_000_000
+
+    def __init__(
+        self,
+        pgf: Callable[..., np.ndarray],
+        expand: Callable[[int], np.ndarray],
+        times: Sequence[Distribution],
+        residual: float,
+    ) -> None:
+        mean = expand(1)
+
+        def cov() -> np.ndarray:
+            if not all(math.isfinite(time.moment(3)) for time in times):
+                raise NotGiven("a time has an infinite third moment")
+            return expand(2) + np.diag(mean) - np.outer(mean, mean)
+
+        self.residual = residual + 8 * EPS
+        super().__init__(pgf, mean, cov, self._limit, 4 * self.residual)
+
+    def _limit(self, points: int, variables: int) -> None:
+        if points > self.max_points:
+            raise LimitError(
+                f"this needs {points:,} values of the pgf; ask for smaller states or raise "
+                f"solution.law.max_points from {self.max_points:,}"
+            )
+
+
+def quotient_law(
+    parts: Parts,
+    gaps: Sequence[float],
+    times: Sequence[Distribution],
+    residual: float,
+    separate: bool = False,
+) -> SeriesLaw:
+    """Return the law whose generating function is a multiple of a quotient.
+
+    Every term of ``parts`` must be 0 at ``(1, 1)``, and the boundary functions must converge up
+    to ``1 + gaps``. With ``separate``, each marginal is found by dividing along its own variable,
+    which needs a drift in both; otherwise the stronger drift is used.
+    """
+
+    def divided(degree: int, lead: int) -> tuple[float, np.ndarray]:
+        order = slice(None, None, 1 - 2 * lead)
+        top, bottom = map(sum, parts(*Jet.variables(degree + 1, 1)[:2][order]))
+        found = top / bottom
+        table = found.derivatives(degree)[(slice(2),) * degree][(order,) * degree][..., 0]
+        return found.terms[0, 0], table / found.terms[0, 0]
+
+    drifts = sum(parts(*Jet.variables(1, 1)[:2])[1]).terms[1:3, 0]
+    lead = int(np.argmax(abs(drifts) * gaps))
+    total = divided(1, lead)[0]
+
+    def expand(degree: int) -> np.ndarray:
+        table, other = divided(degree, lead)[1], (1 - lead,) * degree
+        if separate:
+            table[other] = divided(degree, 1 - lead)[1][other]
+        return table
+
+    def sums(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        top, bottom = parts(x - 1, y - 1)
+        one = (x == 1) & (y == 1)
+        # The boundary functions are good to some tens of rounding errors, not to one.
+        above = sum(top) / total + one, 20 * sum(map(abs, top)) / abs(total)
+        return *above, sum(bottom) + one, sum(map(abs, bottom))
+
+    def pgf(*z: np.ndarray) -> np.ndarray:
+        room = [1 + min(gap, 1) / 3 - abs(x) for gap, x in zip(gaps, z, strict=True)]
+        return quotient(sums, z, room)
+
+    return SeriesLaw(pgf, expand, times, residual)
+
+
+def settle(
+    attempt: Callable[[int], tuple[SeriesLaw, Any]], sizes: Iterable[int], tol: float, limit: str
+) -> Result:
+    """Refine until the means settle; ``attempt`` also returns its own object.
+
+    ``limit`` is the option that bounds the sizes.
+    """
+
+    def measured(size: int) -> tuple[tuple[SeriesLaw, Any], np.ndarray, np.ndarray]:
+        law, problem = attempt(size)
+        mean = law.mean()
+        return (law, problem), mean, 4 * law.residual * abs(mean) * (1 + abs(mean).max())
+
+    done = refine(measured, sizes, tol)
+    law, problem = done.found
+    advice = f"Raise {limit}, or try another method." if done.exhausted else "Rounding allows no better."
+    error = np.where(done.error < 0.01 * abs(done.values), done.error, np.inf)
+    return Result(law, error, ContourDetails(problem, done.sizes, done.history), advice=advice)
+
+
+def fitted(basis: Any, values: np.ndarray) -> tuple[DiskSeries, float]:
+    """Return the series through values at the nodes of a basis, and its relative misfit."""
+    coefficients, misfit = basis.fit(values)
+    return basis.series(coefficients), float(abs(misfit).max() / abs(values).max())

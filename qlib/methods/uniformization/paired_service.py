@@ -1,0 +1,57 @@
+"""Paired exponential service, through an elliptic parameter for the kernel's zeros."""
+
+import numpy as np
+
+from qlib import validate
+from qlib.methods.paired_equation import paired_law, paired_obstacle
+from qlib.methods.quotient_law import settle
+from qlib.methods.uniformization.images import Images
+from qlib.models.paired_service import PairedService
+from qlib.numerics.boundary import Biquadratic, doublings
+from qlib.registry import method
+from qlib.solution import Result
+
+
+def _obstacle(model: PairedService) -> str | None:
+    form = model.service_time.phase_type()
+    if form is None or len(form.initial) > 1:
+        return "it needs an exponential service time"
+    return paired_obstacle(model)
+
+
+@method("uniformization", PairedService, rank=20, obstacle=_obstacle, scope="exponential service")
+def uniformization(model: PairedService, *, tol: float = 1e-10, max_rounds: int = 64) -> Result:
+    """Solve paired service by writing both variables as elliptic functions of one parameter.
+
+    The kernel is that of a walk with steps east, north and south-west. ``F(x, 0) / (1 - x)`` is
+    an elliptic function of the parameter, with a pole where ``x = 1`` and a zero where ``y = 0``.
+
+    Parameters
+    ----------
+    model
+        A stable model with exponential service and arrivals at both queues.
+    tol
+        Error allowed, relative to each mean.
+    max_rounds
+        The most rounds of the `DiskBasis` in which the two functions are then expanded.
+
+    Returns
+    -------
+    Result
+        With `ContourDetails`, whose ``problem`` holds the `Images` for each queue.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), section 4.3, after Cohen.
+    """
+    max_rounds = validate.integer("max_rounds", max_rounds, 4)
+    east, north = model.loads.tolist()
+    kernel = Biquadratic({(1, 0): east, (0, 1): north, (-1, -1): 1.0})
+    sums = Images(kernel), Images(kernel.mirrored)
+
+    def shape(i: int, u: np.ndarray) -> np.ndarray:
+        images = sums[i]
+        return u * (images(images.place(1 + u)) - images(images.kernel.depth + 1j * np.pi))
+
+    sizes = doublings(8, max_rounds)
+    return settle(lambda rounds: (paired_law(model, shape, rounds), sums), sizes, tol, "max_rounds")

@@ -1,0 +1,49 @@
+"""The jump problem with a shift, and nodes that resolve many scales at once."""
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from qlib.numerics.boundary.curves import Contour, angles
+
+
+def graded(count: int, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return an even ``count`` of points on the real line, and their velocity.
+
+    They are a smooth periodic function of `angles`, like ``tan`` of half the angle, but are
+    spread evenly in the logarithm between ``low`` and ``high``. They rise, and mirror each other.
+    """
+    scales = np.geomspace(low, high, 1 + math.ceil(math.log(high / low) / math.log(4)))
+    wanted = angles(count)[: count // 2]
+    place, step = np.full(count // 2, math.sqrt(low * high)), math.log(count * high / low)
+    for _ in range(60):
+        step /= 2
+        angle = 2 * np.arctan(place[:, None] / scales).mean(axis=1)
+        place *= np.exp(step * np.sign(wanted - angle))
+    velocity = 0.5 / (scales / (scales**2 + place[:, None] ** 2)).mean(axis=1)
+    return np.concatenate([-place[::-1], place]), np.concatenate([velocity[::-1], velocity])
+
+
+def shifted_jump(first: Contour, second: Contour, jump: np.ndarray) -> np.ndarray:
+    """Find a function inside each contour, such that their sum at matching nodes is ``jump``.
+
+    The contours must run in opposite directions. Values belong to an analytic function just if
+    their Cauchy integral returns them. When that condition is added for the two functions, the
+    singular parts of the integrals cancel, and an equation with a smooth kernel is left.
+
+    Returns
+    -------
+    numpy.ndarray
+        The first function at its nodes. A constant may be moved from one function to the other;
+        here these values have mean 0.
+    """
+    if first.direction == second.direction or len(first.nodes) != len(second.nodes):
+        raise ValueError("the contours must have matching nodes and run in opposite directions")
+    matrix = np.full((len(jump), len(jump)), 1 / len(jump), dtype=complex)
+    for contour in (first, second):
+        arms = contour.nodes - contour.nodes[:, None]
+        np.fill_diagonal(arms, np.inf)
+        terms = contour.weights / arms
+        matrix += terms - np.diag(terms.sum(axis=1))
+    return linalg.solve(matrix, second.cauchy(jump) - jump)
