@@ -53,7 +53,8 @@ GRID_CASES = {
     "no drift in one": build(TwoStationNetwork, [0.25, 0], [1, 1], TANDEM),
     "exchanged queues": build(TwoStationNetwork, [0, 0.2], [1.2, 0.5], [[0, 0], [0.9, 0]]),
     "priority": build(FeedbackPriority, [0.15, 0.1], [1, 1], None, (0.5, 1.5), (0.5, 1)),
-    "across the strip": build(FeedbackPriority, [0.15, 0], [1, 0.5], TANDEM),
+    "across the strip": build(TwoStationNetwork, [0.25, 0], [0.3, 1], TANDEM),
+    "class 0 becomes class 1": build(FeedbackPriority, [0.15, 0], [1, 0.5], TANDEM),
     "a zero to cancel": build(
         FeedbackPriority, [0.3, 0], [1, 0.1], [[0, 0.9], [0.1, 0]], (0.25, 1), (0.5, 1)
     ),
@@ -67,7 +68,9 @@ def test_agrees_with_finite_differences(name):
     coarse, fine = (on_grid(model, cells, 14) for cells in (4, 8))
     found = [*solution.mean(), *solution.cov().ravel(), solution.details.faces[3]]
     assert found == pytest.approx((4 * fine - coarse) / 3, rel=2e-3, abs=1e-4)
-    assert (solution.details.riemann.conic.zero is not None) == (name == "a zero to cancel")
+    conic = solution.details.riemann.conic
+    assert (conic.zero is not None) == (name in ("a zero to cancel", "class 0 becomes class 1"))
+    assert name != "across the strip" or conic.start < -conic.angle
 
 
 def test_reference_values():

@@ -89,4 +89,6 @@ def test_feedback_with_fixed_services():
 @pytest.mark.parametrize("kind", [TwoStationNetwork, FeedbackPriority])
 def test_bad_arguments(kind, changes, error, words):
     with pytest.raises(error, match=words):
-        kind(**{"interarrival_times": POISSON, "service_times": ONE, "routing": None} | changes).solve()
+        kind(
+            **{"interarrival_times": POISSON, "service_times": ONE, "routing": None} | changes
+        ).solve()

@@ -1,0 +1,168 @@
+"""Bounds and an approximation for the sojourn time of a fork-join job, with any number of parts.
+
+Each queue on its own is an M/G/1 queue, so the mean queue lengths here are exact.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import integrate, optimize
+
+from qlib.distributions.general import Frozen
+from qlib.laws import Moments
+from qlib.models.fork_join import ForkJoin
+from qlib.numerics import EPS
+from qlib.registry import method
+from qlib.solution import Result
+
+_GIVES = {"mean", "mean_sojourn_time"}
+
+
+class SojournBounds(NamedTuple):
+    """A lower and an upper bound on the mean sojourn time of a whole job."""
+
+    lower: float
+    upper: float
+
+
+def _service_moments(model: ForkJoin, order: int) -> np.ndarray:
+    return np.array([time.moment(order) for time in model.service_times])
+
+
+def _waits(model: ForkJoin) -> np.ndarray:
+    """Return the mean wait at each server, by the Pollaczek-Khinchine formula."""
+    return model.total_rates * _service_moments(model, 2) / (2 * (1 - np.array(model.loads)))
+
+
+def _lengths(model: ForkJoin) -> np.ndarray:
+    return model.total_rates * _waits(model) + model.loads
+
+
+def _area(beyond: Callable[[float], float], marks: Iterable[float], scale: float) -> SojournBounds:
+    """Bound the integral over all times of a survival function, cutting it at some marks."""
+    cuts = sorted({0.0, *(mark / scale for mark in marks), math.inf})
+    pieces = zip(cuts, cuts[1:], strict=False)
+    found = [integrate.quad(lambda u: beyond(scale * u), a, b, limit=200) for a, b in pieces]
+    area, error = scale * np.sum(found, axis=0)
+    return SojournBounds(area - error, area + error)
+
+
+def _largest_exponential(means: np.ndarray) -> SojournBounds:
+    """Bound the mean of the largest of independent exponential times."""
+    marks = 30 * np.unique(10 ** np.floor(np.log10(means)))
+    return _area(lambda t: 1 - np.prod(-np.expm1(-t / means)), marks, means.max())
+
+
+def _lower(model: ForkJoin) -> float:
+    """Replace each wait by its mean, or each interarrival time: a maximum is convex."""
+    waits, means = _waits(model), _service_moments(model, 1)
+    parts = Counter(zip(waits.tolist(), model.service_times, strict=True))
+
+    def beyond(t: float) -> float:
+        return 1 - math.prod(
+            float(time.cdf(t - wait)) ** count if t > wait else 0.0
+            for (wait, time), count in parts.items()
+        )
+
+    marks = [wait + k * time.mean() for wait, time in parts for k in (0, 1, 30)]
+    lower = _area(beyond, marks, means.max()).lower
+    if model.exponential and model.arrival_rate and not any(model.solo_rates):
+        # The sojourn time in a D/M/1 queue is exponential, with this share of the service rate.
+        shares = [
+            optimize.brentq(lambda x, r=rho: 1 + math.expm1(-x / r) / x, 1 - rho, 1, xtol=1e-300)
+            if rho > 0.02
+            else 1.0
+            for rho in model.loads
+        ]
+        lower = max(lower, _largest_exponential(means / shares).lower)
+    return lower
+
+
+def _upper(model: ForkJoin) -> float:
+    """Treat exponential queues as independent. For others, use two moments of each sojourn."""
+    waits, first = _waits(model), _service_moments(model, 1)
+    means = waits + first
+    if model.exponential:
+        return _largest_exponential(means).upper
+    third = model.total_rates * _service_moments(model, 3) / (3 * (1 - np.array(model.loads)))
+    spreads = np.sqrt(waits**2 + third + np.maximum(_service_moments(model, 2) - first**2, 0))
+
+    def bound(level: float) -> float:  # the largest is at most a level plus all that exceeds it
+        return level + (means - level + np.hypot(spreads, means - level)).sum() / 2
+
+    top = means.max() + math.sqrt(model.queues) * spreads.max()
+    best = optimize.minimize_scalar(lambda u: bound(top * u), bounds=(0, 1), method="bounded")
+    return float(min(best.fun, bound(top), means.sum()))
+
+
+def _heavy_tailed(model: ForkJoin) -> str | None:
+    for time in set(model.service_times):
+        if isinstance(time, Frozen) and not np.isfinite(time.frozen.stats("s")):
+            return "it needs service times with finite third moments"
+    return None
+
+
+@method(
+    "sojourn_bounds",
+    ForkJoin,
+    kind="bounds",
+    rank=85,
+    obstacle=_heavy_tailed,
+    scope="finite third moments",
+    gives=_GIVES,
+)
+def sojourn_bounds(model: ForkJoin) -> Result:
+    """Bound the mean sojourn time of a whole job.
+
+    Returns
+    -------
+    Result
+        Its ``details`` are the `SojournBounds`, and ``mean_sojourn_time()`` is their midpoint.
+        ``bounds`` and ``error`` refer to the mean queue lengths, which are exact.
+
+    References
+    ----------
+    Derived in the book's chapter on asymptotics. Adan, Boxma and Resing (2001), section 2.4,
+    list the literature on such bounds.
+    """
+    found, lengths = SojournBounds(float(_lower(model)), float(_upper(model))), _lengths(model)
+    error = 8 * EPS * lengths / (1 - np.array(model.loads))
+    own = {"mean_sojourn_time": lambda: np.array([sum(found) / 2])}
+    total = float((lengths - error).sum()), float((lengths + error).sum())
+    return Result(Moments(lengths), error, found, total, own)
+
+
+def _not_homogeneous(model: ForkJoin) -> str | None:
+    if model.queues > 1 and model.exponential and model.symmetric and not any(model.solo_rates):
+        return None
+    return "it needs two or more equal exponential servers, and no solo jobs"
+
+
+@method(
+    "nelson_tantawi",
+    ForkJoin,
+    kind="approximation",
+    rank=90,
+    obstacle=_not_homogeneous,
+    scope="equal exponential servers; no solo jobs",
+    gives=_GIVES,
+)
+def nelson_tantawi(model: ForkJoin) -> Result:
+    """Scale the exact mean sojourn time for two servers up to more.
+
+    The factor grows like the harmonic numbers, as both bounds do. Its constant 4/11 was fitted to
+    simulations, and the authors report errors below 5% for up to 32 servers.
+
+    References
+    ----------
+    Nelson and Tantawi, IEEE Transactions on Computers 37 (1988), as quoted in the documentation
+    of the LINE solver.
+    """
+    rho, growth = model.load, math.fsum(1 / k for k in range(1, model.queues + 1)) / 1.5
+    two = (12 - rho) / 8 * model.service_times[0].mean() / (1 - rho)
+    sojourn = (growth + (1 - growth) * 4 * rho / 11) * two
+    own = {"mean_sojourn_time": lambda: np.array([sojourn])}
+    return Result(Moments(_lengths(model)), math.nan, own=own)
