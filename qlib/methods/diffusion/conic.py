@@ -62,7 +62,7 @@ class Conic:
         return float(self.equation.axis0(*self.point(theta)))
 
     def _free_up_to(self, limit: float) -> float:
-        """Return how far past ``s0 = 0`` it is to a pole of ``L0``, to ``s0 = -1`` or to a limit."""
+        """Return a step past ``s0 = 0`` that passes no pole, nor ``s0 = -1``, nor the limit."""
         home = abs(self.start)
         inner = min(limit, float(self.above(-1.0).real) - home)
         while self._g0(home + inner) >= 0 and home + inner > home:  # G0 is convex in s0
