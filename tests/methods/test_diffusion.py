@@ -188,7 +188,7 @@ def test_path_with_a_finite_buffer():
     process = ReturnProcess(
         interarrival_times=[Exponential(rate=1.5)], service_times=Erlang(2, mean=1), buffers=[3]
     )
-    path = diffusion_path(process, 3000, step=0.005, seed=2)
+    path = diffusion_path(process, 15_000, step=0.01, seed=2)
     empty, full = path.average(path.positions == [0, 3])
     # A Brownian motion from x reaches 3 before 0 with probability up(x); crossings balance.
     up = np.expm1(-0.5 * np.arange(4)) / np.expm1(-1.5)
