@@ -25,7 +25,7 @@ EXAMPLE = QuarterPlaneWalk(
 )
 
 
-def random_walks(seed, count, keep=lambda step: True, most=0.9):
+def random_walks(seed, count, keep=lambda step: True, most=0.8):
     """Stable walks in which each step is present with probability 0.8, at an exponential rate."""
     rng = np.random.default_rng(seed)
     while count:
@@ -72,12 +72,12 @@ def test_share_of_random_walks_that_reach_eight_digits():
     reached = dict.fromkeys(ROUTES, 0)
     for walk in random_walks(seed=0, count=100):
         judge = walk.solve("truncation", tol=1e-9)
-        for route in set(ROUTES) & set(walk.methods):
+        for route in ROUTES:
             found = walk.solve(route, tol=1e-8)
             miss = abs(found.mean() - judge.mean())
             assert (miss <= found.error + judge.error).all()
             reached[route] += bool((miss <= 1e-8 * judge.mean()).all())
-    # The chapter quotes these counts. The walks that are missing were refused.
+    # The chapter quotes these counts.
     assert reached == {"boundary_value": 100, "integral_equation": 100}
 
 
@@ -110,6 +110,12 @@ def test_compensation():
         assert_same_law(walk.solve("compensation"), walk.solve("truncation", tol=1e-11))
 
 
+@pytest.mark.parametrize("normal", [(-1, 0), (0, -1), (0, 1), (1, -1), (-1, 1)])
+def test_steps_in_a_half_plane_give_a_rational_boundary_function(normal):
+    (walk,) = random_walks(3, 1, keep=lambda step: np.dot(step, normal) >= 0, most=0.6)
+    assert_same_law(walk.solve("boundary_value"), walk.solve("truncation", tol=1e-11))
+
+
 def test_group_of_the_walk():
     assert tandem(1, 2, 3).group_order() == 6 and EXAMPLE.group_order() == np.inf
     with pytest.raises(ValueError, match="neighbours"):
@@ -128,8 +134,6 @@ def test_a_limit_warns_and_the_error_stays_true(route, limit):
 def test_refusals():
     with pytest.raises(LimitError, match="max_unknowns"):
         EXAMPLE.solve("integral_equation", max_unknowns=3)
-    with pytest.raises(MethodError, match="half-plane"):
-        EXAMPLE.replace(interior={(-1, 0): 3, (0, -1): 3, (1, -1): 1}).solve("boundary_value")
     diagonal = {(1, 1): 1, (1, -1): 1, (-1, 1): 1, (-1, -1): 3}
     even = QuarterPlaneWalk(
         interior=diagonal,

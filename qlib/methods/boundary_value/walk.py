@@ -7,6 +7,7 @@ import numpy as np
 
 from qlib import validate
 from qlib.errors import MethodError
+from qlib.methods.boundary_value.half_plane import has_rational_g0, solve_half_plane
 from qlib.methods.walk_equation import WalkEquation, common_zeros, walk_obstacle
 from qlib.methods.walk_law import Boundaries, settle
 from qlib.models.quarter_plane import QuarterPlaneWalk
@@ -142,21 +143,20 @@ def solve_pair(equation: WalkEquation, pair: Pair, rounds: int) -> Boundaries:
     return Boundaries(bases[0].series(first @ c), bases[1].series(second @ c), c[-1], residual)
 
 
-def contour_obstacle(walk: QuarterPlaneWalk) -> str | None:
-    """Return the reason why a walk has no Riemann-Hilbert problem, or ``None``."""
+def _obstacle(walk: QuarterPlaneWalk) -> str | None:
     if not walk.nearest_neighbour:
         return "it needs steps to neighbours"
-    reason = walk_obstacle(walk)
-    if reason is None and Biquadratic(walk.interior).degenerate:
-        return "the interior steps lie in a half-plane, which shrinks the contour to a point"
-    return reason
+    rational = has_rational_g0(walk) or has_rational_g0(walk.mirrored())
+    if not rational and all(dx + dy >= 0 for dx, dy in walk.interior):
+        return "it needs an interior step west, south-west or south"
+    return walk_obstacle(walk)
 
 
 @method(
     "boundary_value",
     QuarterPlaneWalk,
     rank=36,
-    obstacle=contour_obstacle,
+    obstacle=_obstacle,
     scope="steps to neighbours, with a drift in the interior",
 )
 def boundary_value(model: QuarterPlaneWalk, *, tol: float = 1e-10, max_nodes: int = 8192) -> Result:
@@ -177,7 +177,8 @@ def boundary_value(model: QuarterPlaneWalk, *, tol: float = 1e-10, max_nodes: in
     Returns
     -------
     Result
-        With `WalkDetails`, whose ``problems`` are two of `AxisProblem`.
+        With `WalkDetails`, whose ``problems`` are two of `AxisProblem`. If the kernel is
+        degenerate, one boundary function is rational, and they are its possible poles.
 
     References
     ----------
@@ -188,8 +189,11 @@ def boundary_value(model: QuarterPlaneWalk, *, tol: float = 1e-10, max_nodes: in
 
     def attempt(size: int) -> tuple[Boundaries, int, Any]:
         count = size - size % 2
-        pair = Pair(equation, kernel, count)
         rounds = min(round(1.5 * count**0.5), 100)
+        if kernel.degenerate:
+            found, poles = solve_half_plane(equation, rounds)
+            return found, count, poles
+        pair = Pair(equation, kernel, count)
         return solve_pair(equation, pair, rounds), count, pair.problems
 
     return settle(equation, attempt, doublings(32, max_nodes), tol, "max_nodes")

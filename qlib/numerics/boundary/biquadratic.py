@@ -41,12 +41,12 @@ class Slit:
         rest = min((1 - high * near) * (1 - low * far) / scale, 1.0)
         return (high - low) * (near - far) / scale, rest, float(special.ellipkm1(rest))
 
-    def point(self, t: ArrayLike, depth: float = 0.0) -> np.ndarray:
+    def point(self, t: ArrayLike, depth: ArrayLike = 0.0) -> np.ndarray:
         """Return the point with angle ``t`` on the loop of a given depth."""
         m, rest, quarter = self._modulus
         angle = (np.asarray(t) + np.pi) % (2 * np.pi) - np.pi
         s, c, _, _ = special.ellipj(angle * quarter / np.pi, m)
-        s1, c1, _, _ = special.ellipj(depth * quarter / np.pi, rest)
+        s1, c1, _, _ = special.ellipj(np.asarray(depth) * quarter / np.pi, rest)
         d, d1 = np.sqrt(rest + m * c**2), np.sqrt(m + rest * c1**2)
         sn, cn = s * d1 - 1j * c * d * s1 * c1, c * c1 + 1j * s * d * s1 * d1
         a, b = cn**2 * (1 - self.low * self.near), sn**2 * (1 - self.high * self.near)
