@@ -15,6 +15,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.polynomial import polynomial as poly
 
+from qlib.errors import MethodError
 from qlib.models.quarter_plane import QuarterPlaneWalk
 from qlib.numerics.boundary import secant
 
@@ -72,6 +73,8 @@ class StepPolynomial:
 
 def common_zeros(inner: StepPolynomial, h: StepPolynomial) -> np.ndarray:
     """Return the ``x`` of the points other than ``(1, 1)`` at which the kernel and ``h`` are 0."""
+    if not inner.coefficients[:, 0].any():  # with no step down, only the zero y = 0 matters
+        return np.roots(h.coefficients[::-1, 0]).astype(complex)
 
     def resultant(*tables: np.ndarray) -> np.ndarray:
         (c, b, a), (level, up, _) = ([Polynomial(row) for row in table.T] for table in tables)
@@ -154,6 +157,8 @@ class WalkEquation:
             if (reach == before).all():
                 break
         inside = [u[bounded].max(initial=0) for u, _, _, bounded in curves]
+        if min(*reach, *inside) < 1e-9:
+            raise MethodError("the walk is too close to instability for its tails to be resolved")
         return 1 + reach, 1 + np.minimum(reach, inside)
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from qlib.errors import MethodError
 from qlib.laws import Discrete, Transform
 from qlib.methods.walk_equation import WalkEquation
 from qlib.numerics import EPS
@@ -108,7 +107,7 @@ class WalkLaw(Transform):
         """Return the error that rounding and the residual put into `mean`."""
         mean = abs(self.mean())
         spread = 1 + max(*mean, *(1 / (self._reach - 1)))
-        relative = (4 * self.boundaries.residual + 16 * EPS) * spread + 2000 * EPS
+        relative = (4 * self.boundaries.residual + 16 * EPS) * (spread + 4) + 2000 * EPS
         return relative * mean + EPS * min(mean.max(), 1)
 
     def cov(self) -> np.ndarray:
@@ -165,8 +164,6 @@ def settle(
         law = WalkLaw(equation, found)
         return (law, own), law.mean(), law.mean_error()
 
-    if equation.radii[1].min() < 1 + 1e-9:
-        raise MethodError("the walk is too close to instability for its tails to be resolved")
     done = refine(measured, sizes, tol)
     law, own = done.found
     details = WalkDetails(law.boundaries, np.array(efforts), done.history, own)

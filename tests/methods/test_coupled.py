@@ -50,8 +50,9 @@ def test_uniformization_agrees_with_the_integral_equation(rate, solo):
     assert_allclose(found.corr(), judge.corr(), atol=1e-8)
 
 
-def test_a_weight_of_zero_is_preemptive_priority():
-    found = gps([0.3, 0.4], [1, 0]).solve("integral_equation")
+@pytest.mark.parametrize("route", ["boundary_value", "integral_equation"])
+def test_a_weight_of_zero_is_preemptive_priority(route):
+    found = gps([0.3, 0.4], [1, 0]).solve(route)
     assert_allclose(found.mean(), [3 / 7, 7 / 3 - 3 / 7], rtol=1e-10)
     assert_allclose(found.mean_waiting_time()[0], 3 / 7, rtol=1e-9)
 

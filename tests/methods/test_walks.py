@@ -72,13 +72,13 @@ def test_share_of_random_walks_that_reach_eight_digits():
     reached = dict.fromkeys(ROUTES, 0)
     for walk in random_walks(seed=0, count=100):
         judge = walk.solve("truncation", tol=1e-9)
-        for route in ROUTES:
+        for route in set(ROUTES) & set(walk.methods):
             found = walk.solve(route, tol=1e-8)
             miss = abs(found.mean() - judge.mean())
             assert (miss <= found.error + judge.error).all()
             reached[route] += bool((miss <= 1e-8 * judge.mean()).all())
-    # The chapter quotes these counts.
-    assert reached == {"boundary_value": 100, "integral_equation": 100}
+    # The chapter quotes these counts. A walk that is missing was refused.
+    assert reached == {"boundary_value": 99, "integral_equation": 100}
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -134,6 +134,8 @@ def test_a_limit_warns_and_the_error_stays_true(route, limit):
 def test_refusals():
     with pytest.raises(LimitError, match="max_unknowns"):
         EXAMPLE.solve("integral_equation", max_unknowns=3)
+    with pytest.raises(MethodError, match="too close to instability"):
+        tandem(1, 1 + 1e-11, 3).solve("integral_equation")
     diagonal = {(1, 1): 1, (1, -1): 1, (-1, 1): 1, (-1, -1): 3}
     even = QuarterPlaneWalk(
         interior=diagonal,

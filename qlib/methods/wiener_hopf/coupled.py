@@ -89,7 +89,7 @@ def _left_slope(omega: np.ndarray, weighted: np.ndarray, widths: np.ndarray) -> 
         terms = (omega**2 - w**2) * weighted.real + 2 * w * omega * weighted.imag
         terms /= np.pi * (omega**2 + w**2) ** 2
         slopes[k] = _TO_END @ terms.sum(axis=1)
-        noise[k] = EPS * abs(_TO_END) @ abs(terms).sum(axis=1)
+        noise[k] = EPS * abs(_TO_END) @ np.linalg.norm(terms, axis=1)
     doubt = 10 * abs(np.diff(slopes)) + 2 * noise[1:]
     best = np.argmin(doubt / np.maximum(abs(slopes[1:]), 1e-300))
     return slopes[best + 1], doubt[best]
