@@ -13,7 +13,7 @@ import numpy as np
 
 from qlib.distributions import Distribution
 from qlib.distributions.complement import elapsed
-from qlib.errors import LimitError
+from qlib.errors import LimitError, warn_accuracy
 from qlib.laws import NotGiven
 from qlib.laws.inverted import Inverted
 from qlib.numerics import EPS
@@ -21,6 +21,8 @@ from qlib.numerics.boundary import DiskSeries, refine
 from qlib.numerics.contour import quotient
 from qlib.numerics.jets import Jet
 from qlib.solution import Result
+
+_COV_ACCURACY = 1e-6
 
 #: Takes the two offsets, and returns the terms of a numerator and those of a denominator.
 Parts = Callable[[Any, Any], tuple[list[Any], list[Any]]]
@@ -97,6 +99,8 @@ class SeriesLaw(Inverted):
     ----------
     max_points : int
         The most evaluations of ``pgf`` that one call may use.
+    coarser : callable
+        The ``expand`` of another attempt, against which the covariances are checked.
     """
 
     max_points = 20_000_000
@@ -113,8 +117,15 @@ class SeriesLaw(Inverted):
         def cov() -> np.ndarray:
             if not all(math.isfinite(time.moment(3)) for time in times):
                 raise NotGiven("a time has an infinite third moment")
-            return expand(2) + np.diag(mean) - np.outer(mean, mean)
+            falling = expand(2)
+            found = falling + np.diag(mean) - np.outer(mean, mean)
+            spread = np.sqrt(abs(found.diagonal()))
+            doubt = np.max(abs(falling - self.coarser(2)) / np.outer(spread, spread))
+            if not doubt <= _COV_ACCURACY:
+                warn_accuracy(f"cov() is accurate only to about {doubt:.0e} of the variances")
+            return found
 
+        self.expand = self.coarser = expand
         self.residual = residual + 8 * EPS
         super().__init__(pgf, mean, cov, self._limit, 4 * self.residual)
 
@@ -178,15 +189,18 @@ def settle(
 
     ``limit`` is the option that bounds the sizes.
     """
+    earlier: list[Callable[[int], np.ndarray]] = []
 
     def measured(size: int) -> tuple[tuple[SeriesLaw, Any], np.ndarray, np.ndarray]:
         law, problem = attempt(size)
+        law.coarser, earlier[:] = (earlier or [law.expand])[0], [law.expand]
         mean = law.mean()
         return (law, problem), mean, 4 * law.residual * abs(mean) * (1 + abs(mean).max())
 
     done = refine(measured, sizes, tol)
     law, problem = done.found
-    advice = f"Raise {limit}, or try another method." if done.exhausted else "Rounding allows no better."
+    improving = done.exhausted and np.array_equal(done.values, done.history[-1])
+    advice = f"Raise {limit}, or try another method." if improving else "Rounding allows no better."
     error = np.where(done.error < 0.01 * abs(done.values), done.error, np.inf)
     return Result(law, error, ContourDetails(problem, done.sizes, done.history), advice=advice)
 

@@ -13,6 +13,7 @@ from qlib.distributions import Distribution, Exponential, as_distributions
 from qlib.laws import NotGiven, Tabulated
 from qlib.models.base import State
 from qlib.models.clocks import Clock, ClockedModel
+from qlib.models.quarter_plane import QuarterPlaneWalk
 from qlib.solution import Solution
 
 __all__ = ["ForkJoin"]
@@ -127,6 +128,20 @@ class ForkJoin(ClockedModel):
                 yield Clock(("solo", i), _UNIT, changed(i, 1), speed=rate)
             if state[i]:
                 yield Clock(("service", i), time, changed(i, -1))
+
+    @cached_property
+    def walk(self) -> QuarterPlaneWalk:
+        """The pair of queue lengths as a walk, for two servers with exponential service times."""
+        if self.queues != 2 or not self.exponential:
+            raise ValueError("only a ForkJoin with two exponential servers is a walk in the plane")
+        west, south = (1 / self._moments(1)).tolist()
+        up = {(1, 1): self.arrival_rate, (1, 0): self.solo_rates[0], (0, 1): self.solo_rates[1]}
+        return QuarterPlaneWalk(
+            interior=up | {(-1, 0): west, (0, -1): south},
+            horizontal=up | {(-1, 0): west},
+            vertical=up | {(0, -1): south},
+            origin=up,
+        )
 
     def _moments(self, order: int) -> np.ndarray:
         return np.array([time.moment(order) for time in self.service_times])

@@ -1,0 +1,255 @@
+"""Restricted processor sharing of two classes, as a Riemann-Hilbert problem on a circle.
+
+Once both classes are at their limits, the queues are independent, with service rates ``a`` and
+``b``. Let ``F(x, y)`` generate the probabilities of that quadrant, counted from its corner, and let
+``H(x) = F(x, 0)`` and ``V(y) = F(0, y)``. With ``H'`` and ``V'`` for the row and the column just
+outside,
+
+    K(x, y) F(x, y) = rate1 H'(x) - b H(x) / y + rate0 V'(y) - a V(y) / x.
+
+The balance equations of the strip under the quadrant give ``H'`` in terms of ``H`` and of the
+probabilities in the box between the two strips. Those are the unknown constants.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special
+
+from qlib import validate
+from qlib.errors import LimitError
+from qlib.methods.quotient_law import SeriesLaw, horner, quotient_law, settle, value
+from qlib.models.restricted_sharing import RestrictedSharing
+from qlib.numerics.boundary import (
+    Circle,
+    DiskBasis,
+    DiskSeries,
+    doublings,
+    null_vector,
+    riemann_hilbert,
+    secant,
+)
+from qlib.registry import method
+from qlib.solution import Result
+
+
+class Side:
+    """The strip of states in which class ``i`` is at its limit or above, and the other is not.
+
+    Attributes
+    ----------
+    own, other
+        The service rates of the two classes in each row; the last row is in the quadrant.
+    before, first
+        For each row, the number in the box of the state before it, and of its first state.
+    """
+
+    def __init__(self, model: RestrictedSharing, i: int) -> None:
+        self.limit, n = model.limits[i], np.arange(model.limits[1 - i] + 1)
+        self.rate, self.across = model.arrival_rates[i], model.arrival_rates[1 - i]
+        self.own = model.service_rates[i] * self.limit / (self.limit + n)
+        self.other = model.service_rates[1 - i] * n / (self.limit + n)
+        box = np.arange(math.prod(k + 1 for k in model.limits)).reshape(np.add(model.limits, 1))
+        self.before, self.first = np.moveaxis(box, i, 0)[-2:, :-1]
+
+    def pivots(self, x: np.ndarray) -> np.ndarray:
+        """Eliminate the rows from the bottom up, and return the diagonal that is left."""
+        pivots, lost = [], 0 * x
+        for own, other in zip(self.own[:-1], self.other[:-1], strict=True):
+            lost = lost * other + (1 - x) * (self.rate - own / x)
+            pivots.append(self.across + lost)
+            lost = lost / pivots[-1]
+        return np.array(pivots)
+
+    def rows(self, x: np.ndarray, edge: np.ndarray, box: np.ndarray) -> list[np.ndarray]:
+        """Return the generating function of each row, given that of the last.
+
+        ``edge`` and ``box`` have a column for each unknown, as has each result.
+        """
+        pivots, carried = self.pivots(x)[..., None], [0 * edge]
+        for pivot, own, before, first in zip(pivots, self.own, self.before, self.first, strict=False):
+            inflow = self.rate * box[before] - own * box[first] / x[:, None]
+            carried.append((inflow + self.across * carried[-1]) / pivot)
+        rows = [edge]
+        for pivot, other, part in zip(pivots[::-1], self.other[::-1], carried[::-1], strict=False):
+            rows.append(part + other * rows[-1] / pivot)
+        return rows[::-1]
+
+    def terms(self, x: np.ndarray, y: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the factor of the last row in the functional equation, and the rest."""
+        rest = self.across * self.rows(x, np.zeros((len(x), box.shape[1])), box)[-2]
+        return self.other[-1] * (self.across / self.pivots(x)[-1] - 1 / y), rest
+
+    def root(self, x: np.ndarray) -> np.ndarray:
+        """Return the smaller zero of the kernel in the other variable."""
+        half = (self.across + self.other[-1] + (1 - x) * (self.rate - self.own[-1] / x)) / 2
+        return self.other[-1] / (half * (1 + np.sqrt(1 - self.across * self.other[-1] / half**2)))
+
+
+class CircleProblem:
+    """The Riemann-Hilbert problem for the edge of the strip ``near``.
+
+    While ``x`` is on the circle, ``y`` and ``V(y)`` are real. The edge has no pole inside.
+
+    Attributes
+    ----------
+    radius : float
+        Of the circle; above 1.
+    family : Family
+        The solutions, in the variable `psi`, with a column for each column of ``box``.
+    """
+
+    def __init__(self, near: Side, far: Side, box: np.ndarray, count: int) -> None:
+        self.radius = radius = math.sqrt(near.own[-1] / near.rate)
+        # This centre draws the nodes towards the real axis, where the singularities are close.
+        self._centre = 2 / (1 + math.sqrt(1 - 1 / radius)) - 1
+        circle = Circle(count)
+        w = circle.contour.nodes
+        x = radius * (w + self._centre) / (1 + self._centre * w)
+        y = near.root(x).real
+        (of_h, rest), (of_v, more) = near.terms(x, y, box), far.terms(y, x, box)
+        turn = 1j * np.sign(far.pivots(y)).prod(axis=0) * np.exp(-1j * np.angle(of_v))
+
+        def mirrored(x: np.ndarray) -> np.ndarray:
+            return radius * far.across / far.pivots(near.root(x))[-1] - x / radius
+
+        # The factor of V can have a zero close to the circle, which is best divided out.
+        with np.errstate(all="ignore"):  # a search that strays is caught by its residual
+            zero = secant(mirrored, [radius + 0j], [radius + 1e-6j * (radius - 1)], 30)
+            close = (abs(mirrored(zero)) < 1e-12) & (abs(zero - radius) < 0.2 * (radius - 1))
+        right, poles = -(turn[:, None] * (rest + more)).real, self.psi(zero[close].real).tolist()
+        self.family = riemann_hilbert(circle, turn * of_h, right, poles)
+
+    def psi(self, x: np.ndarray) -> np.ndarray:
+        """Map the inside of the circle onto the unit disk."""
+        return (x - self.radius * self._centre) / (self.radius - self._centre * x)
+
+
+def box_equations(model: RestrictedSharing) -> tuple[np.ndarray, np.ndarray]:
+    """Return the balance equations of the states below both limits, and a size for each unknown."""
+    states = list(np.ndindex(*np.add(model.limits, 1)))
+    number, flows = {state: k for k, state in enumerate(states)}, np.zeros((len(states),) * 2)
+    for k, state in enumerate(states):
+        for target, rate in model.transitions(state):
+            flows[k, k] -= rate
+            if target in number:
+                flows[number[target], k] += rate
+    n = np.array(states)
+    # Without limits these would be the probabilities, up to a factor.
+    loads = np.divide(model.arrival_rates, model.service_rates)
+    sizes = np.maximum(special.binom(n.sum(axis=1), n[:, 0]) * (loads**n).prod(axis=1), 1e-100)
+    return flows[(n < model.limits).all(axis=1)], sizes
+
+
+def sharing_law(
+    sides: list[Side], rows: list[list[DiskSeries]], box: np.ndarray, gaps: list[float], residual: float
+) -> SeriesLaw:
+    """Add up the box, the two strips and the quadrant."""
+    table = box.reshape([side.limit + 1 for side in sides])[:-1, :-1]
+
+    def parts(*u: Any) -> tuple[list[Any], list[Any]]:
+        x = [offset + 1 for offset in u]
+        powers = [horner([0] * side.limit + [1], v) for side, v in zip(sides, x, strict=True)]
+        known, top, kernel = horner((horner(row, x[1]) for row in table), x[0]), [], []
+        for i, side in enumerate(sides):
+            j = 1 - i
+            *strip, edge = (value(row, u[i]) for row in rows[i])
+            known = known + powers[i] * horner(strip, x[j])
+            kernel.append(u[i] * x[j] * (x[i] * -side.rate + side.own[-1]))
+            # Summing the equations of the strip leaves terms that are each 0 at (1, 1).
+            drift = sum(
+                row * (x[i] * side.rate - own) + own * box[first]
+                for row, own, first in zip(strip, side.own, side.first, strict=False)
+            )
+            top += [u[i] * x[j] * drift, u[j] * x[i] * edge * side.other[-1]]
+        return [*(powers[0] * powers[1] * term for term in top), sum(kernel) * known], kernel
+
+    return quotient_law(parts, gaps, [], residual)
+
+
+def _gaps(model: RestrictedSharing) -> list[float]:
+    """Bound the radii of convergence through the decay rate of the total work."""
+    rates, speeds = np.array(model.arrival_rates), np.array(model.service_rates)
+    most = speeds.min() - rates[speeds.argmin()]
+    decay = optimize.brentq(lambda s: sum(rates / (speeds - s)) - 1, 0, most, xtol=1e-14 * most)
+    return (decay / (speeds - decay)).tolist()
+
+
+def _obstacle(model: RestrictedSharing) -> str | None:
+    usable = model.queues == 2 and all(model.arrival_rates)
+    return None if usable else "it needs two classes, both with arrivals"
+
+
+@method("boundary_value", RestrictedSharing, rank=36, obstacle=_obstacle, scope="two classes")
+def boundary_value(
+    model: RestrictedSharing, *, tol: float = 1e-10, max_nodes: int = 8192, max_unknowns: int = 500
+) -> Result:
+    """Solve restricted sharing by a Riemann-Hilbert problem and a finite linear system.
+
+    The problem gives one edge of the quadrant as a linear form in the probabilities of the box.
+    These are then fixed by their own balance equations, and by the absence of poles in the unit
+    disk from every row of the two strips.
+
+    Parameters
+    ----------
+    model
+        Two stable classes.
+    tol
+        Error allowed, relative to each mean.
+    max_nodes
+        The most nodes on the circle.
+    max_unknowns
+        The most states in the box, which has ``limit + 1`` along each side.
+
+    Returns
+    -------
+    Result
+        With `ContourDetails`, whose ``problem`` is a `CircleProblem`.
+
+    References
+    ----------
+    Adan, Boxma and Resing (2001), section 4.3, after Fayolle, King and Mitrani.
+    """
+    max_nodes = validate.integer("max_nodes", max_nodes, 16)
+    states = math.prod(limit + 1 for limit in model.limits)
+    if states > validate.integer("max_unknowns", max_unknowns, 1):
+        raise LimitError(f"these limits need {states:,} unknowns: raise max_unknowns")
+    sides, gaps = [Side(model, 0), Side(model, 1)], _gaps(model)
+    # In a stable model one class or both drain in the quadrant, so its circle holds the unit disk.
+    i = int(np.argmax([side.own[-1] / side.rate for side in sides]))
+    near, far = sides[i], sides[1 - i]
+    equations, sizes = box_equations(model)
+
+    def attempt(size: int) -> tuple[SeriesLaw, CircleProblem]:
+        box = np.diag(sizes)[:, :-1]  # the far corner is in the quadrant
+        problem = CircleProblem(near, far, box, size & -2)
+        family = problem.family
+        free = family.homogeneous.numerator.shape[1]
+        box = np.pad(box, [(0, 0), (0, free)])
+        bases = [DiskBasis(1 + gap, 5 * size.bit_length() - 20) for gap in gaps]
+
+        def edge(x: np.ndarray) -> np.ndarray:
+            w = problem.psi(x)
+            return np.hstack([family.particular(w), sizes[-1] * family.homogeneous(w)])
+
+        y = bases[1 - i].nodes
+        x = far.root(y)
+        (of_h, rest), (of_v, more) = near.terms(x, y, box), far.terms(y, x, box)
+        edges = {i: edge(bases[i].nodes), 1 - i: -(of_h[:, None] * edge(x) + rest + more) / of_v[:, None]}
+        blocks = [(row[None], row) for row in equations @ box]
+        if len(family.conditions):
+            blocks.append((family.conditions, family.particular.numerator))
+        tables: list[list[np.ndarray]] = [[], []]
+        for k, (side, basis) in enumerate(zip(sides, bases, strict=True)):
+            for values in side.rows(basis.nodes, edges[k], box):
+                table, misfit = basis.fit(values)
+                tables[k].append(table)
+                blocks.append((misfit, values))
+        rows = np.vstack([block / abs(scale).max() for block, scale in blocks])
+        c, residual = null_vector(rows, box[0])
+        series = [[b.series(t @ c) for t in found] for b, found in zip(bases, tables, strict=True)]
+        law = sharing_law(sides, series, box @ c, gaps, residual / abs(c).max())
+        return law, problem
+
+    return settle(attempt, doublings(32, max_nodes), tol, "max_nodes")
