@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import fft
@@ -12,7 +13,7 @@ from qlib.distributions.general import Frozen
 from qlib.errors import LimitError
 from qlib.laws import Law, Tabulated
 from qlib.methods.iteration.grid import Grid
-from qlib.methods.visits import Epochs, Visits, infinite_mean, moments
+from qlib.methods.visits import Epochs, Visits, infinite_mean, moments, no_variance
 from qlib.models.disciplines import NAMED, left_behind
 from qlib.models.polling import Polling
 from qlib.numerics import EPS
@@ -169,14 +170,24 @@ def _obstacle(model: Polling) -> str | None:
     return infinite_mean(model)
 
 
-@method(
+def _coarse(model: Polling) -> str | None:
+    """In four dimensions the grid is short, so the power series goes first where it applies."""
+    if model.queues > 3 and model.markov_obstacle() is None:
+        return _obstacle(model) or "the power series comes first"
+    return _obstacle(model)
+
+
+_declare = partial(
+    method,
     "iteration",
     Polling,
-    rank=50,
-    obstacle=_obstacle,
     scope=f"up to {_MAX_QUEUES} queues",
     gives=LAW | {"mean_waiting_time"},
 )
+
+
+@_declare(rank=70, obstacle=_obstacle)
+@_declare(rank=50, obstacle=_coarse)
 def iteration(
     model: Polling, *, tol: float = 1e-7, max_states: int = 400_000, max_work: float = 3e10
 ) -> Result:
@@ -248,4 +259,6 @@ def iteration(
     )
     details = IterationDetails(grid, tables, rounds, accuracy)
     advice = f"It stopped at a grid of {grid.sizes}: raise max_states and max_work."
-    return Result(law, error, details, own=details.waits, advice=advice)
+    finite = np.isfinite(moments(model.service_times + model.switchover_times, 3)).all()
+    own = details.waits | ({} if finite else {"cov": no_variance})
+    return Result(law, error, details, own=own, advice=advice)
