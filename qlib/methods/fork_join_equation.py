@@ -21,7 +21,7 @@ from qlib.distributions.complement import complement, elapsed
 from qlib.distributions.general import Frozen
 from qlib.distributions.maximum import Maximum
 from qlib.laws import Discrete, Moments, NotGiven
-from qlib.methods.quotient_law import SeriesLaw, tail_rate
+from qlib.methods.quotient_law import ExpandedLaw, tail_rate
 from qlib.models.fork_join import ForkJoin
 from qlib.numerics import EPS
 from qlib.numerics.boundary import DiskBasis, DiskSeries, refine, secant
@@ -218,7 +218,7 @@ class _Marginals(Moments):
             z = rate * (1 - x[i])
             return (1 - model.loads[i]) * (1 - complement(time, z)) / (1 - rate * elapsed(time, z))
 
-        return SeriesLaw(pgf, lambda degree: self.mean(), [], 0.0).marginal(i)
+        return ExpandedLaw(pgf, lambda degree: self.mean(), [], 0.0).marginal(i)
 
 
 def settle_times(

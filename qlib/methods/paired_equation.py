@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from qlib.methods.quotient_law import (
-    SeriesLaw,
+    ExpandedLaw,
     fitted,
     infinite_variance,
     quotient_law,
@@ -38,7 +38,7 @@ def paired_gaps(model: PairedService) -> np.ndarray:
 
 def paired_law(
     model: PairedService, shape: Callable[[int, np.ndarray], np.ndarray], rounds: int
-) -> SeriesLaw:
+) -> ExpandedLaw:
     """Return the law at an arbitrary time.
 
     ``shape(i, u)`` is any multiple of the boundary function of queue ``i`` at ``1 + u``.

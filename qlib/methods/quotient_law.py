@@ -19,7 +19,7 @@ from qlib.laws.inverted import Inverted
 from qlib.numerics import EPS
 from qlib.numerics.boundary import DiskSeries, refine
 from qlib.numerics.contour import quotient
-from qlib.numerics.jets import Jet
+from qlib.numerics.expansions import Expansion
 from qlib.solution import Result
 
 _COV_ACCURACY = 1e-6
@@ -46,7 +46,7 @@ class ContourDetails:
 
 
 def horner(coefficients: Iterable[Any], z: Any) -> Any:
-    """Return a polynomial in an array or a `Jet`; the constant comes first."""
+    """Return a polynomial in an array or an `Expansion`; the constant comes first."""
     total = z * 0.0
     for c in reversed(list(coefficients)):
         total = total * z + c
@@ -54,13 +54,13 @@ def horner(coefficients: Iterable[Any], z: Any) -> Any:
 
 
 def value(series: DiskSeries, u: Any) -> Any:
-    """Return a boundary function at ``1 + u``; as a `Jet`, to the second order."""
-    return horner(series.at_one(), u) if isinstance(u, Jet) else series(1 + u)
+    """Return a boundary function at ``1 + u``; as an `Expansion`, to the second order."""
+    return horner(series.at_one(), u) if isinstance(u, Expansion) else series(1 + u)
 
 
 def remaining(time: Distribution, z: Any) -> Any:
-    """Return ``(1 - time.lst(z)) / z``; as a `Jet`, to one order less than ``z``."""
-    if not isinstance(z, Jet):
+    """Return ``(1 - time.lst(z)) / z``; as an `Expansion`, to one order less than ``z``."""
+    if not isinstance(z, Expansion):
         return elapsed(time, z)
     orders = range(1, z.order + 1)
     return horner((-((-1) ** k) * time.moment(k) / math.factorial(k) for k in orders), z)
@@ -81,7 +81,7 @@ def infinite_variance(times: Iterable[Distribution]) -> str | None:
     return None if finite else "it needs times of finite variance"
 
 
-class SeriesLaw(Inverted):
+class ExpandedLaw(Inverted):
     """A law for two queues, with moments from a power series about ``(1, 1)``.
 
     Parameters
@@ -143,7 +143,7 @@ def quotient_law(
     times: Sequence[Distribution],
     residual: float,
     separate: bool = False,
-) -> SeriesLaw:
+) -> ExpandedLaw:
     """Return the law whose generating function is a multiple of a quotient.
 
     Every term of ``parts`` must be 0 at ``(1, 1)``, and the boundary functions must converge up
@@ -153,12 +153,12 @@ def quotient_law(
 
     def divided(degree: int, lead: int) -> tuple[float, np.ndarray]:
         order = slice(None, None, 1 - 2 * lead)
-        top, bottom = map(sum, parts(*Jet.variables(degree + 1, 1)[:2][order]))
+        top, bottom = map(sum, parts(*Expansion.variables(degree + 1, 1)[:2][order]))
         found = top / bottom
         table = found.derivatives(degree)[(slice(2),) * degree][(order,) * degree][..., 0]
         return found.terms[0, 0], table / found.terms[0, 0]
 
-    drifts = sum(parts(*Jet.variables(1, 1)[:2])[1]).terms[1:3, 0]
+    drifts = sum(parts(*Expansion.variables(1, 1)[:2])[1]).terms[1:3, 0]
     lead = int(np.argmax(abs(drifts) * gaps))
     total = divided(1, lead)[0]
 
@@ -179,11 +179,11 @@ def quotient_law(
         room = [1 + min(gap, 1) / 3 - abs(x) for gap, x in zip(gaps, z, strict=True)]
         return quotient(sums, z, room)
 
-    return SeriesLaw(pgf, expand, times, residual)
+    return ExpandedLaw(pgf, expand, times, residual)
 
 
 def settle(
-    attempt: Callable[[int], tuple[SeriesLaw, Any]], sizes: Iterable[int], tol: float, limit: str
+    attempt: Callable[[int], tuple[ExpandedLaw, Any]], sizes: Iterable[int], tol: float, limit: str
 ) -> Result:
     """Refine until the means settle; ``attempt`` also returns its own object.
 
@@ -191,7 +191,7 @@ def settle(
     """
     earlier: list[Callable[[int], np.ndarray]] = []
 
-    def measured(size: int) -> tuple[tuple[SeriesLaw, Any], np.ndarray, np.ndarray]:
+    def measured(size: int) -> tuple[tuple[ExpandedLaw, Any], np.ndarray, np.ndarray]:
         law, problem = attempt(size)
         law.coarser, earlier[:] = (earlier or [law.expand])[0], [law.expand]
         mean = law.mean()

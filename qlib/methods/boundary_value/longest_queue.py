@@ -21,11 +21,11 @@ from scipy import special
 from qlib import balance, validate
 from qlib.distributions.complement import complement
 from qlib.distributions.general import Frozen
-from qlib.methods.quotient_law import SeriesLaw, horner, remaining, settle, tail_rate
+from qlib.methods.quotient_law import ExpandedLaw, horner, remaining, settle, tail_rate
 from qlib.models.longest_queue import LongestQueue
 from qlib.numerics import EPS
 from qlib.numerics.boundary import Contour, DiskBasis, angles, doublings, riemann, secant
-from qlib.numerics.jets import Jet
+from qlib.numerics.expansions import Expansion
 from qlib.registry import method
 from qlib.solution import Result
 
@@ -155,7 +155,7 @@ class Starts:
             values[part] = (self.basis.matrix(t.flat[part] - 1) * rows).sum(axis=1)
         return values.reshape(t.shape)
 
-    def near_one(self, u: Jet, w: Jet) -> Jet:
+    def near_one(self, u: Expansion, w: Expansion) -> Expansion:
         """Return the same as a power series in the two offsets."""
         by_t = self.basis.series(self.table).at_one()
         moments = by_t[:, 1:] @ special.binom(np.arange(by_t.shape[1] - 1)[:, None], range(3))
@@ -163,7 +163,7 @@ class Starts:
         return horner(rows, u + w + u * w)
 
 
-def longest_law(model: LongestQueue, starts: list[Starts], residual: float) -> SeriesLaw:
+def longest_law(model: LongestQueue, starts: list[Starts], residual: float) -> ExpandedLaw:
     """Return the law at an arbitrary time, by the balance equations from that at departures."""
     rates, times = model.arrival_rates, model.service_times
 
@@ -176,13 +176,13 @@ def longest_law(model: LongestQueue, starts: list[Starts], residual: float) -> S
 
     def expand(degree: int) -> np.ndarray:
         # With the functional equation, the balance formula becomes a sum over the job in service.
-        u = Jet.variables(degree + 1, 1)[:2]
+        u = Expansion.variables(degree + 1, 1)[:2]
         z = u[0] * -rates[0] + u[1] * -rates[1]
         busy = [(u[i] + 1) * starts[i].near_one(u[i], u[1 - i]) * remaining(times[i], z) for i in (0, 1)]
         return (busy[0] + busy[1]).derivatives(degree)[(slice(2),) * degree][..., 0]
 
     pgf = balance.arbitrary_time(rates, [departures(0), departures(1)])
-    return SeriesLaw(pgf, expand, times, residual)
+    return ExpandedLaw(pgf, expand, times, residual)
 
 
 def _obstacle(model: LongestQueue) -> str | None:
@@ -225,7 +225,7 @@ def boundary_value(model: LongestQueue, *, tol: float = 1e-10, max_nodes: int = 
 
     sizes = doublings(32, max_nodes & -2)
 
-    def attempt(rounds: int) -> tuple[SeriesLaw, list[Starts]]:
+    def attempt(rounds: int) -> tuple[ExpandedLaw, list[Starts]]:
         basis = DiskBasis(1 + gap, rounds)
         slices, lost = solve_slices(model, basis, sizes)
         starts, misses = [], [lost]

@@ -5,7 +5,7 @@ import numpy as np
 from qlib import validate
 from qlib.methods.boundary_value.oval import Oval, Point
 from qlib.methods.paired_equation import paired_gaps, paired_law, paired_obstacle
-from qlib.methods.quotient_law import SeriesLaw, settle
+from qlib.methods.quotient_law import ExpandedLaw, settle
 from qlib.models.paired_service import PairedService
 from qlib.numerics.boundary import doublings
 from qlib.registry import method
@@ -43,7 +43,7 @@ def boundary_value(model: PairedService, *, tol: float = 1e-10, max_nodes: int =
     max_nodes = validate.integer("max_nodes", max_nodes, 16)
     light = int(model.loads.argmin())
 
-    def attempt(size: int) -> tuple[SeriesLaw, Oval]:
+    def attempt(size: int) -> tuple[ExpandedLaw, Oval]:
         oval = Oval(model.arrival_rates, [model.service_time], min(paired_gaps(model)), size & -2)
         p = float(oval.map.psi(oval.units[light]).real)
 

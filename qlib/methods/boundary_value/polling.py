@@ -18,7 +18,7 @@ import numpy as np
 from qlib import validate
 from qlib.methods.boundary_value.oval import Oval, Point, transform
 from qlib.methods.quotient_law import (
-    SeriesLaw,
+    ExpandedLaw,
     fitted,
     infinite_variance,
     quotient_law,
@@ -51,7 +51,7 @@ def condition(model: Polling, x: Point, z: np.ndarray) -> tuple[np.ndarray, ...]
 
 def limited_law(
     model: Polling, h: DiskSeries, g: DiskSeries, gap: float, residual: float
-) -> SeriesLaw:
+) -> ExpandedLaw:
     """Return the law at an arbitrary time, by adding up the two services and the two moves."""
     rates, times = model.arrival_rates, model.service_times + model.switchover_times
 
@@ -120,7 +120,7 @@ def boundary_value(model: Polling, *, tol: float = 1e-10, max_nodes: int = 1024)
         of_h, of_g, last = condition(model, x, z)
         return (of_h * other + last) / of_g if i else (of_g * other - last) / of_h
 
-    def attempt(size: int) -> tuple[SeriesLaw, Any]:
+    def attempt(size: int) -> tuple[ExpandedLaw, Any]:
         oval, basis = Oval(rates, times, gap, size & -2), DiskBasis(1 + gap, round(1.5 * size**0.5))
         of_h, of_g, last = condition(model, oval.x, oval.z)
         found = riemann(oval.map.image, of_g / of_h, -last / of_h)

@@ -19,7 +19,7 @@ from scipy import optimize, special
 
 from qlib import validate
 from qlib.errors import LimitError
-from qlib.methods.quotient_law import SeriesLaw, horner, quotient_law, settle, value
+from qlib.methods.quotient_law import ExpandedLaw, horner, quotient_law, settle, value
 from qlib.models.restricted_sharing import RestrictedSharing
 from qlib.numerics.boundary import (
     Circle,
@@ -144,7 +144,7 @@ def box_equations(model: RestrictedSharing) -> tuple[np.ndarray, np.ndarray]:
 
 def sharing_law(
     sides: list[Side], rows: list[list[DiskSeries]], box: np.ndarray, gaps: list[float], residual: float
-) -> SeriesLaw:
+) -> ExpandedLaw:
     """Add up the box, the two strips and the quadrant."""
     table = box.reshape([side.limit + 1 for side in sides])[:-1, :-1]
 
@@ -221,7 +221,7 @@ def boundary_value(
     near, far = sides[i], sides[1 - i]
     equations, sizes = box_equations(model)
 
-    def attempt(size: int) -> tuple[SeriesLaw, CircleProblem]:
+    def attempt(size: int) -> tuple[ExpandedLaw, CircleProblem]:
         box = np.diag(sizes)[:, :-1]  # the far corner is in the quadrant
         problem = CircleProblem(near, far, box, size & -2)
         family = problem.family

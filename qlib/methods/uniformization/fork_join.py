@@ -7,7 +7,7 @@ import numpy as np
 from qlib import validate
 from qlib.methods.fork_join_equation import TIMES, with_times
 from qlib.methods.fork_join_walk import exponential_obstacle
-from qlib.methods.quotient_law import SeriesLaw, fitted, quotient_law, settle, value
+from qlib.methods.quotient_law import ExpandedLaw, fitted, quotient_law, settle, value
 from qlib.methods.uniformization.images import Images
 from qlib.models.fork_join import ForkJoin
 from qlib.numerics.boundary import Biquadratic, DiskBasis, doublings
@@ -53,7 +53,7 @@ def uniformization(model: ForkJoin, *, tol: float = 1e-10, max_rounds: int = 64)
     kernel, gaps = Biquadratic(steps), (1 / loads - 1).clip(max=4)
     sums = Images(kernel), Images(kernel.mirrored)
 
-    def attempt(rounds: int) -> tuple[SeriesLaw, Any]:
+    def attempt(rounds: int) -> tuple[ExpandedLaw, Any]:
         axes, misfits = [], []
         for images, gap, idle in zip(sums, gaps, 1 - loads[::-1], strict=True):
             basis = DiskBasis(1 + gap, rounds)
