@@ -33,7 +33,7 @@ def paired_obstacle(model: PairedService) -> str | None:
 
 def paired_gaps(model: PairedService) -> np.ndarray:
     """Return about how far beyond 1 each boundary function converges."""
-    return (1 - model.loads) * tail_rate([model.service_time]) / sum(model.arrival_rates)
+    return ((1 - model.loads) * tail_rate([model.service_time]) / model.arrival_rates).clip(max=4)
 
 
 def paired_law(
@@ -51,14 +51,14 @@ def paired_law(
     corners = scales * [edge(0.0) for edge in edges]
     empty = float(corners[model.loads.argmin()])
 
-    def parts(u: Any, w: Any) -> tuple[list[Any], list[Any]]:
+    def parts(u: Any, w: Any) -> tuple[list[Any], list[Any], Any]:
         z = u * -rates[0] + w * -rates[1]
         during = remaining(time, z)
         arrivals, kernel = z * during * -1 + 1, [u, w, u * w, z * during]
         right = [w * value(edges[0], u) * scales[0], u * value(edges[1], w) * scales[1]]
         # Weigh the idle time and the part of a service gone by with what each leaves behind.
         top = [arrivals * during * term for term in [*right, u * w * empty]]
-        return [*top, arrivals * sum(kernel) * (empty / sum(rates))], kernel
+        return top, kernel, arrivals * (empty / sum(rates))
 
     residual = max(*misfits, np.ptp(corners) / scales.max() / max(e(1.0) for e in edges))
     return quotient_law(parts, gaps.tolist(), [time], residual, separate=True)

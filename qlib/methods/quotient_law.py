@@ -24,8 +24,8 @@ from qlib.solution import Result
 
 _COV_ACCURACY = 1e-6
 
-#: Takes the two offsets, and returns the terms of a numerator and those of a denominator.
-Parts = Callable[[Any, Any], tuple[list[Any], list[Any]]]
+#: Takes the two offsets; returns the terms of a numerator and a denominator, and a part to add.
+Parts = Callable[[Any, Any], tuple[list[Any], list[Any], Any]]
 
 
 @dataclass(frozen=True)
@@ -144,17 +144,17 @@ def quotient_law(
     residual: float,
     separate: bool = False,
 ) -> ExpandedLaw:
-    """Return the law whose generating function is a multiple of a quotient.
+    """Return the law whose generating function is a multiple of what ``parts`` describes.
 
-    Every term of ``parts`` must be 0 at ``(1, 1)``, and the boundary functions must converge up
-    to ``1 + gaps``. With ``separate``, each marginal is found by dividing along its own variable,
+    Every term of the quotient must be 0 at ``(1, 1)``, and the boundary functions must converge
+    up to ``1 + gaps``. With ``separate``, each marginal is found by dividing along its own variable,
     which needs a drift in both; otherwise the stronger drift is used.
     """
 
     def divided(degree: int, lead: int) -> tuple[float, np.ndarray]:
         order = slice(None, None, 1 - 2 * lead)
-        top, bottom = map(sum, parts(*Expansion.variables(degree + 1, 1)[:2][order]))
-        found = top / bottom
+        top, bottom, rest = parts(*Expansion.variables(degree + 1, 1)[:2][order])
+        found = sum(top) / sum(bottom) + rest
         table = found.derivatives(degree)[(slice(2),) * degree][(order,) * degree][..., 0]
         return found.terms[0, 0], table / found.terms[0, 0]
 
@@ -169,7 +169,8 @@ def quotient_law(
         return table
 
     def sums(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        top, bottom = parts(x - 1, y - 1)
+        top, bottom, rest = parts(x - 1, y - 1)
+        top = [*top, rest * sum(bottom)]
         one = (x == 1) & (y == 1)
         # The boundary functions are good to some tens of rounding errors, not to one.
         above = sum(top) / total + one, 20 * sum(map(abs, top)) / abs(total)

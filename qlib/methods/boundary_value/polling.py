@@ -50,12 +50,12 @@ def condition(model: Polling, x: Point, z: np.ndarray) -> tuple[np.ndarray, ...]
 
 
 def limited_law(
-    model: Polling, h: DiskSeries, g: DiskSeries, gap: float, residual: float
+    model: Polling, h: DiskSeries, g: DiskSeries, gaps: list[float], residual: float
 ) -> ExpandedLaw:
     """Return the law at an arbitrary time, by adding up the two services and the two moves."""
     rates, times = model.arrival_rates, model.service_times + model.switchover_times
 
-    def parts(u: Any, w: Any) -> tuple[list[Any], list[Any]]:
+    def parts(u: Any, w: Any) -> tuple[list[Any], list[Any], Any]:
         z, offsets = u * -rates[0] + w * -rates[1], (u, w)
         during = [remaining(time, z) for time in times]
         short = [z * part for part in during]  # 1 minus each transform
@@ -63,7 +63,7 @@ def limited_law(
         absent, rounds = (value(g, w), value(h, u)), empty_round(model, z)
         moves = short[2] + lst[2] * short[3]
         kernel = [u, w, u * w, short[0] + lst[0] * (short[1] + lst[1] * moves)]
-        top = [sum(kernel) * (absent[0] * during[2] + absent[1] * during[3] + sum(rounds))]
+        top = []
         for i, j in [(0, 1), (1, 0)]:
             starts = [  # the kernel times the generating function when queue i starts a service
                 absent[i] * (offsets[j] + short[j] + lst[j] * moves) * -1,
@@ -72,9 +72,19 @@ def limited_law(
             ]
             weight = (offsets[i] + 1) * during[i] + lst[i] * during[2 + i]
             top += [weight * term for term in starts]
-        return top, kernel
+        return top, kernel, absent[0] * during[2] + absent[1] * during[3] + sum(rounds)
 
-    return quotient_law(parts, [gap, gap], times, residual)
+    return quotient_law(parts, gaps, times, residual)
+
+
+def _gaps(model: Polling) -> list[float]:
+    """Return about how far beyond 1 each function converges, at the least."""
+    rates, times = model.arrival_rates, model.service_times + model.switchover_times
+    cycle = sum(time.mean() for time in times)
+    decay = min(tail_rate(times), 1 / cycle)
+    shared = (1 - model.utilisation) * decay / sum(rates)
+    # A queue that can keep up with the longest cycles does not feel the load of the other.
+    return [min(max(shared, (1 - rate * cycle) * decay / rate), 4) for rate in rates]
 
 
 def _obstacle(model: Polling) -> str | None:
@@ -114,22 +124,24 @@ def boundary_value(model: Polling, *, tol: float = 1e-10, max_nodes: int = 1024)
     """
     max_nodes = validate.integer("max_nodes", max_nodes, 16)
     rates, times = model.arrival_rates, model.service_times + model.switchover_times
-    gap = (1 - model.utilisation) * min(tail_rate(times) / sum(rates), 4)
+    gaps = _gaps(model)
 
     def link(i: int, x: Point, z: np.ndarray, other: np.ndarray) -> np.ndarray:
         of_h, of_g, last = condition(model, x, z)
         return (of_h * other + last) / of_g if i else (of_g * other - last) / of_h
 
     def attempt(size: int) -> tuple[ExpandedLaw, Any]:
-        oval, basis = Oval(rates, times, gap, size & -2), DiskBasis(1 + gap, round(1.5 * size**0.5))
+        oval = Oval(rates, times, min(gaps), size & -2)
         of_h, of_g, last = condition(model, oval.x, oval.z)
         found = riemann(oval.map.image, of_g / of_h, -last / of_h)
 
         def inner(i: int, psi: np.ndarray) -> np.ndarray:
             return found.outside(1 / psi) if i else found.inside(psi)
 
-        circle = Point(basis.nodes, basis.offsets)
-        (h, first), (g, second) = (fitted(basis, oval.extend(i, circle, inner, link)) for i in (0, 1))
-        return limited_law(model, h, g, gap, max(first, second)), (oval, found)
+        (h, first), (g, second) = (
+            fitted(basis, oval.extend(i, Point(basis.nodes, basis.offsets), inner, link))
+            for i, basis in enumerate(DiskBasis(1 + gap, round(1.5 * size**0.5)) for gap in gaps)
+        )
+        return limited_law(model, h, g, gaps, max(first, second)), (oval, found)
 
     return settle(attempt, doublings(32, max_nodes), tol, "max_nodes")

@@ -148,7 +148,7 @@ def sharing_law(
     """Add up the box, the two strips and the quadrant."""
     table = box.reshape([side.limit + 1 for side in sides])[:-1, :-1]
 
-    def parts(*u: Any) -> tuple[list[Any], list[Any]]:
+    def parts(*u: Any) -> tuple[list[Any], list[Any], Any]:
         x = [offset + 1 for offset in u]
         powers = [horner([0] * side.limit + [1], v) for side, v in zip(sides, x, strict=True)]
         known, top, kernel = horner((horner(row, x[1]) for row in table), x[0]), [], []
@@ -163,17 +163,18 @@ def sharing_law(
                 for row, own, first in zip(strip, side.own, side.first, strict=False)
             )
             top += [u[i] * x[j] * drift, u[j] * x[i] * edge * side.other[-1]]
-        return [*(powers[0] * powers[1] * term for term in top), sum(kernel) * known], kernel
+        return [powers[0] * powers[1] * term for term in top], kernel, known
 
     return quotient_law(parts, gaps, [], residual)
 
 
 def _gaps(model: RestrictedSharing) -> list[float]:
-    """Bound the radii of convergence through the decay rate of the total work."""
+    """Bound the radii of convergence by the total work, and by the slowest service of a class."""
     rates, speeds = np.array(model.arrival_rates), np.array(model.service_rates)
     most = speeds.min() - rates[speeds.argmin()]
     decay = optimize.brentq(lambda s: sum(rates / (speeds - s)) - 1, 0, most, xtol=1e-14 * most)
-    return (decay / (speeds - decay)).tolist()
+    slowest = speeds * model.limits / sum(model.limits)
+    return np.maximum(decay / (speeds - decay), slowest / rates - 1).clip(max=4).tolist()
 
 
 def _obstacle(model: RestrictedSharing) -> str | None:
@@ -250,6 +251,10 @@ def boundary_value(
         c, residual = null_vector(rows, box[0])
         series = [[b.series(t @ c) for t in found] for b, found in zip(bases, tables, strict=True)]
         law = sharing_law(sides, series, box @ c, gaps, residual / abs(c).max())
+        # The mean work is that of any single-server queue, which shows what rounding has done.
+        mean, speeds = abs(law.mean()), np.array(model.service_rates)
+        miss = (1 - model.load) * (mean @ (1 / speeds)) / (speeds**-2.0 @ model.arrival_rates) - 1
+        law.residual = max(law.residual, abs(miss) / (2 + 2 * mean.max()))
         return law, problem
 
     return settle(attempt, doublings(32, max_nodes), tol, "max_nodes")

@@ -62,12 +62,12 @@ def uniformization(model: ForkJoin, *, tol: float = 1e-10, max_rounds: int = 64)
             axes.append(basis.series(shape.coefficients * idle / shape(1.0)))
             misfits.append(misfit)
 
-        def parts(u: Any, w: Any) -> tuple[list[Any], list[Any]]:
+        def parts(u: Any, w: Any) -> tuple[list[Any], list[Any], Any]:
             west, south = u * (w + 1) * steps[-1, 0], w * (u + 1) * steps[0, -1]
             grow = (u + w + u * w) * model.arrival_rate
             grow = grow + u * model.solo_rates[0] + w * model.solo_rates[1]
             top = [south * value(axes[0], u), west * value(axes[1], w)]
-            return top, [west, south, (u + 1) * (w + 1) * grow * -1]
+            return top, [west, south, (u + 1) * (w + 1) * grow * -1], 0.0
 
         residual = max(*misfits, abs(axes[0](0.0) - axes[1](0.0)) / (1 - loads.min()))
         return quotient_law(parts, gaps.tolist(), [], residual, separate=True), axes
