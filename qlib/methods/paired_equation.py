@@ -45,7 +45,9 @@ def paired_law(
     """
     rates, time, gaps = model.arrival_rates, model.service_time, paired_gaps(model)
     bases = [DiskBasis(1 + gap, rounds) for gap in gaps]
-    edges, misfits = zip(*(fitted(b, shape(i, b.offsets)) for i, b in enumerate(bases)), strict=True)
+    edges, misfits = zip(
+        *(fitted(b, shape(i, b.offsets)) for i, b in enumerate(bases)), strict=True
+    )
     # On its own each queue is the M/G/1 chain, which is empty with probability 1 - load.
     scales = (1 - model.loads[::-1]) / [edge(1.0) for edge in edges]
     corners = scales * [edge(0.0) for edge in edges]

@@ -147,8 +147,8 @@ def quotient_law(
     """Return the law whose generating function is a multiple of what ``parts`` describes.
 
     Every term of the quotient must be 0 at ``(1, 1)``, and the boundary functions must converge
-    up to ``1 + gaps``. With ``separate``, each marginal is found by dividing along its own variable,
-    which needs a drift in both; otherwise the stronger drift is used.
+    up to ``1 + gaps``. With ``separate``, each marginal is found by dividing along its own
+    variable, which needs a drift in both; otherwise the stronger drift is used.
     """
 
     def divided(degree: int, lead: int) -> tuple[float, np.ndarray]:

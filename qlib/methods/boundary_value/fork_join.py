@@ -8,7 +8,8 @@ from scipy import special
 from qlib import validate
 from qlib.distributions.complement import complement
 from qlib.distributions.slope import Slope
-from qlib.methods.fork_join_equation import TIMES, WorkKernel, general_obstacle, settle_times
+from qlib.methods.fork_join_equation import WorkKernel, general_obstacle
+from qlib.methods.fork_join_times import TIMES, settle_times
 from qlib.models.fork_join import ForkJoin
 from qlib.numerics.boundary import Contour, DiskSeries, doublings
 from qlib.numerics.boundary.shift import graded, shifted_jump
@@ -103,7 +104,9 @@ def boundary_value(model: ForkJoin, *, tol: float = 1e-10, max_nodes: int = 1024
             basis, omega = kernel.basis(i, round(1.5 * size**0.5))
             pair = kernel.zeros(i, sign * omega)
             values = -pair[i] * problem.over_variable(1 - i, pair[1 - i])
-            rows = np.column_stack([values, basis.matrix(basis.offsets)]) * kernel.weights(pair[i])[:, None]
+            # Errors in the values grow with s, by which they were multiplied.
+            weights = kernel.weights(pair[i]) / (1 + abs(omega) / kernel.high) ** 2
+            rows = np.column_stack([values, basis.matrix(basis.offsets)]) * weights[:, None]
             rows = np.vstack([rows.real, rows.imag])
             edges.append(basis.series(np.linalg.lstsq(rows[:, 1:], rows[:, 0], rcond=0)[0]))
         return edges, problem

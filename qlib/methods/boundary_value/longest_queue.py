@@ -11,25 +11,21 @@ and ``P1`` one in ``t`` and ``y``. For a fixed ``t``, one is analytic inside the
 """
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import polynomial as poly
 from scipy import special
 
-from qlib import balance, validate
+from qlib import validate
 from qlib.distributions.complement import complement
 from qlib.distributions.general import Frozen
-from qlib.methods.quotient_law import ExpandedLaw, horner, remaining, settle, tail_rate
+from qlib.methods.boundary_value.longest_queue_law import Starts, longest_law
+from qlib.methods.quotient_law import ExpandedLaw, settle, tail_rate
 from qlib.models.longest_queue import LongestQueue
 from qlib.numerics import EPS
 from qlib.numerics.boundary import Contour, DiskBasis, angles, doublings, riemann, secant
-from qlib.numerics.expansions import Expansion
 from qlib.registry import method
 from qlib.solution import Result
-
-_BLOCK = 1 << 20
 
 
 class _UnitCircle(Contour):
@@ -73,7 +69,12 @@ def solve_slice(model: LongestQueue, count: int, offset: complex, zeros: np.ndar
 
     Here ``t = 1 + offset``, and ``zeros`` holds the two values of `near_zeros`.
     """
-    rates, times, circle, t = model.arrival_rates, model.service_times, _UnitCircle(count), 1 + offset
+    rates, times, circle, t = (
+        model.arrival_rates,
+        model.service_times,
+        _UnitCircle(count),
+        1 + offset,
+    )
     x, y, k = circle.nodes, t / circle.nodes, np.arange(count // 2)
     z = rates[0] * (1 - x) + rates[1] * (1 - y)
     first, second = (
@@ -104,7 +105,9 @@ def solve_slice(model: LongestQueue, count: int, offset: complex, zeros: np.ndar
     return np.array(series)[:, 1:] @ constants
 
 
-def solve_slices(model: LongestQueue, basis: DiskBasis, sizes: list[int]) -> tuple[np.ndarray, float]:
+def solve_slices(
+    model: LongestQueue, basis: DiskBasis, sizes: list[int]
+) -> tuple[np.ndarray, float]:
     """Solve at each node of the basis, with the first of ``sizes`` at which the series die out.
 
     Returns the coefficients by queue, node and power, and the size of the last ones.
@@ -117,7 +120,10 @@ def solve_slices(model: LongestQueue, basis: DiskBasis, sizes: list[int]) -> tup
             series = solve_slice(model, sizes[level], offset, pair)
             later = np.maximum.accumulate(abs(series[:, ::-1]), axis=1)[:, ::-1]
             half, tail = later[:, [3 * sizes[level] // 16, 3 * sizes[level] // 8]].max(axis=0)
-            if tail < noise or half < 1e3 * noise or level == len(sizes) - 1:
+            if tail < noise or half < 1e3 * noise:
+                break
+            if level == len(sizes) - 1:
+                lost = max(lost, tail * sizes[level] / min(rates))
                 break
             level += 1
         level -= bool(level and half < noise)
@@ -129,62 +135,6 @@ def solve_slices(model: LongestQueue, basis: DiskBasis, sizes: list[int]) -> tup
     return np.swapaxes(padded, 0, 1), lost
 
 
-@dataclass(frozen=True)
-class Starts:
-    """The services that start at one queue, less the job that each takes on.
-
-    Attributes
-    ----------
-    basis : DiskBasis
-        In the variable ``t``.
-    table : numpy.ndarray
-        Column ``k`` expands the part in which this queue was longer by ``k``.
-    """
-
-    basis: DiskBasis
-    table: np.ndarray
-
-    def __call__(self, own: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """Return ``P0 / x`` at ``(x, y)``, or ``P1 / y`` at ``(y, x)``."""
-        points, places = np.unique(own, return_inverse=True)
-        sums = poly.polyval(points, self.table[:, 1:].T).T
-        place, t, other = np.broadcast_arrays(places.reshape(own.shape), own * other, other)
-        values = np.zeros(t.size, complex)
-        for part in np.array_split(np.arange(t.size), 1 + t.size * len(self.basis) // _BLOCK):
-            rows = sums[place.flat[part]] + np.outer(other.flat[part], self.table[:, 0])
-            values[part] = (self.basis.matrix(t.flat[part] - 1) * rows).sum(axis=1)
-        return values.reshape(t.shape)
-
-    def near_one(self, u: Expansion, w: Expansion) -> Expansion:
-        """Return the same as a power series in the two offsets."""
-        by_t = self.basis.series(self.table).at_one()
-        moments = by_t[:, 1:] @ special.binom(np.arange(by_t.shape[1] - 1)[:, None], range(3))
-        rows = (horner(row, u) + (w + 1) * tie for row, tie in zip(moments, by_t[:, 0], strict=True))
-        return horner(rows, u + w + u * w)
-
-
-def longest_law(model: LongestQueue, starts: list[Starts], residual: float) -> ExpandedLaw:
-    """Return the law at an arbitrary time, by the balance equations from that at departures."""
-    rates, times = model.arrival_rates, model.service_times
-
-    def departures(i: int) -> Any:
-        def pgf(*x: np.ndarray) -> np.ndarray:
-            z = rates[0] * (1 - x[0]) + rates[1] * (1 - x[1])
-            return (1 - complement(times[i], z)) * starts[i](x[i], x[1 - i]) / rates[i]
-
-        return pgf
-
-    def expand(degree: int) -> np.ndarray:
-        # With the functional equation, the balance formula becomes a sum over the job in service.
-        u = Expansion.variables(degree + 1, 1)[:2]
-        z = u[0] * -rates[0] + u[1] * -rates[1]
-        busy = [(u[i] + 1) * starts[i].near_one(u[i], u[1 - i]) * remaining(times[i], z) for i in (0, 1)]
-        return (busy[0] + busy[1]).derivatives(degree)[(slice(2),) * degree][..., 0]
-
-    pgf = balance.arbitrary_time(rates, [departures(0), departures(1)])
-    return ExpandedLaw(pgf, expand, times, residual)
-
-
 def _obstacle(model: LongestQueue) -> str | None:
     if model.preemptive or model.queues != 2 or not all(model.arrival_rates):
         return "it needs two queues, both with arrivals, and no preemption"
@@ -194,7 +144,9 @@ def _obstacle(model: LongestQueue) -> str | None:
     return None
 
 
-@method("boundary_value", LongestQueue, rank=36, obstacle=_obstacle, scope="two queues, no preemption")
+@method(
+    "boundary_value", LongestQueue, rank=36, obstacle=_obstacle, scope="two queues, no preemption"
+)
 def boundary_value(model: LongestQueue, *, tol: float = 1e-10, max_nodes: int = 8192) -> Result:
     """Solve two queues with non-preemptive priority for the longer, and any service times.
 
@@ -220,15 +172,16 @@ def boundary_value(model: LongestQueue, *, tol: float = 1e-10, max_nodes: int = 
     Adan, Boxma and Resing (2001), section 3.4, after Cohen; Boon, Boxma, Kella and Miyazawa
     (2017), equation (8).
     """
-    max_nodes = validate.integer("max_nodes", max_nodes, 16)
-    gap = (1 - model.load) * min(tail_rate(model.service_times) / sum(model.arrival_rates), 4)
+    max_nodes = validate.integer("max_nodes", max_nodes, 64)
+    rates = model.arrival_rates
+    gap = (1 - model.load) * min(tail_rate(model.service_times) / sum(rates), 4)
 
     sizes = doublings(32, max_nodes & -2)
 
     def attempt(rounds: int) -> tuple[ExpandedLaw, list[Starts]]:
         basis = DiskBasis(1 + gap, rounds)
         slices, lost = solve_slices(model, basis, sizes)
-        starts, misses = [], [lost]
+        starts, misses = [], [lost, 200 * EPS * math.sqrt(sum(rates) / min(rates))]
         for rate, values in zip(model.arrival_rates, slices, strict=True):
             values[:, 0] /= basis.nodes
             table, misfit = basis.fit(values)

@@ -85,8 +85,6 @@ class Oval:
         start = np.full(count, float(sum(rates)))
         self.z = secant(excess, start, start - excess(start))
         nodes = np.sqrt(transform(times, self.z).plain.real) * np.exp(1j * angle)
-        if abs(nodes).min() < 1e-100:
-            raise MethodError("so many jobs arrive in one service that the contour underflows")
         self.x = Point(nodes / self.units[0], nodes / self.units[0] - 1)
         self.map = ConformalMap(Contour(nodes), 0.0)
 

@@ -92,12 +92,13 @@ def _obstacle(model: Polling) -> str | None:
         return "it needs two queues with 1-limited service and no routing"
     if not all(model.arrival_rates):
         return "it needs arrivals at both queues"
-    return infinite_variance(model.service_times + model.switchover_times)
+    times = model.service_times + model.switchover_times
+    if abs(transform(times, np.array([sum(model.arrival_rates)])).plain[0]) < 1e-150:
+        return "so many jobs arrive in one cycle that its contour underflows"
+    return infinite_variance(times)
 
 
-@method(
-    "boundary_value", Polling, rank=36, obstacle=_obstacle, scope="two queues, both 1-limited"
-)
+@method("boundary_value", Polling, rank=36, obstacle=_obstacle, scope="two queues, both 1-limited")
 def boundary_value(model: Polling, *, tol: float = 1e-10, max_nodes: int = 1024) -> Result:
     """Solve two 1-limited queues by a conformal map and a Riemann problem of index 0.
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from qlib import validate
 from qlib.errors import LimitError
-from qlib.methods.fork_join_equation import TIMES, WorkKernel, general_obstacle, settle_times
+from qlib.methods.fork_join_equation import WorkKernel, general_obstacle
+from qlib.methods.fork_join_times import TIMES, settle_times
 from qlib.models.fork_join import ForkJoin
 from qlib.numerics.boundary import DiskSeries, doublings, null_vector
 from qlib.registry import method
@@ -67,4 +68,6 @@ def integral_equation(model: ForkJoin, *, tol: float = 1e-10, max_unknowns: int 
         c, _ = null_vector(rows, np.repeat(0.5 / kernel.idle[::-1], [len(first), len(second)]))
         return [first.series(c[: len(first)]), second.series(c[len(first) :])], (s, t)
 
-    return settle_times(kernel, attempt, doublings(4, max_unknowns // per_round), tol, "max_unknowns")
+    return settle_times(
+        kernel, attempt, doublings(4, max_unknowns // per_round), tol, "max_unknowns"
+    )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qlib import validate
-from qlib.methods.fork_join_equation import TIMES, with_times
+from qlib.methods.fork_join_times import TIMES, with_times
 from qlib.methods.fork_join_walk import exponential_obstacle
 from qlib.methods.quotient_law import ExpandedLaw, fitted, quotient_law, settle, value
 from qlib.methods.uniformization.images import Images

@@ -1,0 +1,114 @@
+"""The states of restricted sharing: a box, two strips and a quadrant, and their equations."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from qlib.methods.quotient_law import ExpandedLaw, horner, quotient_law, value
+from qlib.models.restricted_sharing import RestrictedSharing
+from qlib.numerics.boundary import (
+    DiskSeries,
+)
+
+
+class Side:
+    """The strip of states in which class ``i`` is at its limit or above, and the other is not.
+
+    Attributes
+    ----------
+    own, other
+        The service rates of the two classes in each row; the last row is in the quadrant.
+    before, first
+        For each row, the number in the box of the state before it, and of its first state.
+    """
+
+    def __init__(self, model: RestrictedSharing, i: int) -> None:
+        self.limit, n = model.limits[i], np.arange(model.limits[1 - i] + 1)
+        self.rate, self.across = model.arrival_rates[i], model.arrival_rates[1 - i]
+        self.own = model.service_rates[i] * self.limit / (self.limit + n)
+        self.other = model.service_rates[1 - i] * n / (self.limit + n)
+        box = np.arange(math.prod(k + 1 for k in model.limits)).reshape(np.add(model.limits, 1))
+        self.before, self.first = np.moveaxis(box, i, 0)[-2:, :-1]
+
+    def pivots(self, x: np.ndarray) -> np.ndarray:
+        """Eliminate the rows from the bottom up, and return the diagonal that is left."""
+        pivots, lost = [], 0 * x
+        for own, other in zip(self.own[:-1], self.other[:-1], strict=True):
+            lost = lost * other + (1 - x) * (self.rate - own / x)
+            pivots.append(self.across + lost)
+            lost = lost / pivots[-1]
+        return np.array(pivots)
+
+    def rows(self, x: np.ndarray, edge: np.ndarray, box: np.ndarray) -> list[np.ndarray]:
+        """Return the generating function of each row, given that of the last.
+
+        ``edge`` and ``box`` have a column for each unknown, as has each result.
+        """
+        pivots, carried = self.pivots(x)[..., None], [0 * edge]
+        for pivot, own, before, first in zip(
+            pivots, self.own, self.before, self.first, strict=False
+        ):
+            inflow = self.rate * box[before] - own * box[first] / x[:, None]
+            carried.append((inflow + self.across * carried[-1]) / pivot)
+        rows = [edge]
+        for pivot, other, part in zip(pivots[::-1], self.other[::-1], carried[::-1], strict=False):
+            rows.append(part + other * rows[-1] / pivot)
+        return rows[::-1]
+
+    def terms(self, x: np.ndarray, y: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the factor of the last row in the functional equation, and the rest."""
+        rest = self.across * self.rows(x, np.zeros((len(x), box.shape[1])), box)[-2]
+        return self.other[-1] * (self.across / self.pivots(x)[-1] - 1 / y), rest
+
+    def root(self, x: np.ndarray) -> np.ndarray:
+        """Return the smaller zero of the kernel in the other variable."""
+        half = (self.across + self.other[-1] + (1 - x) * (self.rate - self.own[-1] / x)) / 2
+        return self.other[-1] / (half * (1 + np.sqrt(1 - self.across * self.other[-1] / half**2)))
+
+
+def box_equations(model: RestrictedSharing) -> tuple[np.ndarray, np.ndarray]:
+    """Return the balance equations of the states below both limits, and a size for each unknown."""
+    states = list(np.ndindex(*np.add(model.limits, 1)))
+    number, flows = {state: k for k, state in enumerate(states)}, np.zeros((len(states),) * 2)
+    for k, state in enumerate(states):
+        for target, rate in model.transitions(state):
+            flows[k, k] -= rate
+            if target in number:
+                flows[number[target], k] += rate
+    n = np.array(states)
+    # Without limits these would be the probabilities, up to a factor.
+    loads = np.divide(model.arrival_rates, model.service_rates)
+    sizes = np.maximum(special.binom(n.sum(axis=1), n[:, 0]) * (loads**n).prod(axis=1), 1e-100)
+    return flows[(n < model.limits).all(axis=1)], sizes
+
+
+def sharing_law(
+    sides: list[Side],
+    rows: list[list[DiskSeries]],
+    box: np.ndarray,
+    gaps: list[float],
+    residual: float,
+) -> ExpandedLaw:
+    """Add up the box, the two strips and the quadrant."""
+    table = box.reshape([side.limit + 1 for side in sides])[:-1, :-1]
+
+    def parts(*u: Any) -> tuple[list[Any], list[Any], Any]:
+        x = [offset + 1 for offset in u]
+        powers = [horner([0] * side.limit + [1], v) for side, v in zip(sides, x, strict=True)]
+        known, top, kernel = horner((horner(row, x[1]) for row in table), x[0]), [], []
+        for i, side in enumerate(sides):
+            j = 1 - i
+            *strip, edge = (value(row, u[i]) for row in rows[i])
+            known = known + powers[i] * horner(strip, x[j])
+            kernel.append(u[i] * x[j] * (x[i] * -side.rate + side.own[-1]))
+            # Summing the equations of the strip leaves terms that are each 0 at (1, 1).
+            drift = sum(
+                row * (x[i] * side.rate - own) + own * box[first]
+                for row, own, first in zip(strip, side.own, side.first, strict=False)
+            )
+            top += [u[i] * x[j] * drift, u[j] * x[i] * edge * side.other[-1]]
+        return [powers[0] * powers[1] * term for term in top], kernel, known
+
+    return quotient_law(parts, gaps, [], residual)
