@@ -7,6 +7,7 @@ generating function, and on power series it gives the moments.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -99,8 +100,8 @@ class ExpandedLaw(Inverted):
     ----------
     max_points : int
         The most evaluations of ``pgf`` that one call may use.
-    coarser : callable
-        The ``expand`` of another attempt, against which the covariances are checked.
+    doubt : float
+        The change in the covariances since a coarser attempt, relative to the variances.
     """
 
     max_points = 20_000_000
@@ -112,22 +113,22 @@ class ExpandedLaw(Inverted):
         times: Sequence[Distribution],
         residual: float,
     ) -> None:
-        mean = expand(1)
+        self._expand, self.residual, self.doubt = expand, residual + 8 * EPS, 0.0
+        self._finite = all(math.isfinite(time.moment(3)) for time in times)
+        super().__init__(pgf, expand(1), self._checked, self._limit, 4 * self.residual)
 
-        def cov() -> np.ndarray:
-            if not all(math.isfinite(time.moment(3)) for time in times):
-                raise NotGiven("a time has an infinite third moment")
-            falling = expand(2)
-            found = falling + np.diag(mean) - np.outer(mean, mean)
-            spread = np.sqrt(abs(found.diagonal()))
-            doubt = np.max(abs(falling - self.coarser(2)) / np.outer(spread, spread))
-            if not doubt <= _COV_ACCURACY:
-                warn_accuracy(f"cov() is accurate only to about {doubt:.0e} of the variances")
-            return found
+    @cached_property
+    def second(self) -> np.ndarray:
+        """The covariance matrix; the identity if it is infinite."""
+        mean = self.mean()
+        return self._expand(2) + np.diag(mean) - np.outer(mean, mean) if self._finite else np.eye(2)
 
-        self.expand = self.coarser = expand
-        self.residual = residual + 8 * EPS
-        super().__init__(pgf, mean, cov, self._limit, 4 * self.residual)
+    def _checked(self) -> np.ndarray:
+        if not self._finite:
+            raise NotGiven("a time has an infinite third moment")
+        if not self.doubt <= _COV_ACCURACY:
+            warn_accuracy(f"cov() is accurate only to about {self.doubt:.0e} of the variances")
+        return self.second
 
     def _limit(self, points: int, variables: int) -> None:
         if points > self.max_points:
@@ -158,7 +159,7 @@ def quotient_law(
         table = found.derivatives(degree)[(slice(2),) * degree][(order,) * degree][..., 0]
         return found.terms[0, 0], table / found.terms[0, 0]
 
-    drifts = sum(parts(*Expansion.variables(1, 1)[:2])[1]).terms[1:3, 0]
+    drifts = np.sum([term.terms[1:3, 0] for term in parts(*Expansion.variables(1, 1)[:2])[1]], 0)
     lead = int(np.argmax(abs(drifts) * gaps))
     total = divided(1, lead)[0]
 
@@ -168,7 +169,7 @@ def quotient_law(
             table[other] = divided(degree, 1 - lead)[1][other]
         return table
 
-    def sums(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    def sums(x: np.ndarray, y: np.ndarray) -> tuple[Any, ...]:
         top, bottom, rest = parts(x - 1, y - 1)
         top = [*top, rest * sum(bottom)]
         one = (x == 1) & (y == 1)
@@ -190,20 +191,25 @@ def settle(
 
     ``limit`` is the option that bounds the sizes.
     """
-    earlier: list[Callable[[int], np.ndarray]] = []
+    earlier: list[np.ndarray] = []
 
     def measured(size: int) -> tuple[tuple[ExpandedLaw, Any], np.ndarray, np.ndarray]:
         law, problem = attempt(size)
-        law.coarser, earlier[:] = (earlier or [law.expand])[0], [law.expand]
-        mean = law.mean()
-        return (law, problem), mean, 4 * law.residual * abs(mean) * (1 + abs(mean).max())
+        mean, spread = law.mean(), np.sqrt(abs(law.second.diagonal()))
+        if earlier:
+            law.doubt = np.max(abs(law.second - earlier[-1]) / np.outer(spread, spread))
+        earlier.append(law.second)
+        own = 4 * law.residual * abs(mean) * (1 + abs(mean).max())
+        # A last entry, always 1, keeps the refinement going while the covariances are in doubt.
+        return (law, problem), np.append(mean, 1), np.append(own, tol * law.doubt / _COV_ACCURACY)
 
     done = refine(measured, sizes, tol)
     law, problem = done.found
     improving = done.exhausted and np.array_equal(done.values, done.history[-1])
     advice = f"Raise {limit}, or try another method." if improving else "Rounding allows no better."
-    error = np.where(done.error < 0.01 * abs(done.values), done.error, np.inf)
-    return Result(law, error, ContourDetails(problem, done.sizes, done.history), advice=advice)
+    error = np.where(done.error < 0.01 * abs(done.values), done.error, np.inf)[:2]
+    details = ContourDetails(problem, done.sizes, done.history[:, :2])
+    return Result(law, error, details, advice=advice)
 
 
 def fitted(basis: Any, values: np.ndarray) -> tuple[DiskSeries, float]:

@@ -77,7 +77,7 @@ def box_equations(model: RestrictedSharing) -> tuple[np.ndarray, np.ndarray]:
             flows[k, k] -= rate
             if target in number:
                 flows[number[target], k] += rate
-    n = np.array(states)
+    n: np.ndarray = np.array(states)
     # Without limits these would be the probabilities, up to a factor.
     loads = np.divide(model.arrival_rates, model.service_rates)
     sizes = np.maximum(special.binom(n.sum(axis=1), n[:, 0]) * (loads**n).prod(axis=1), 1e-100)
