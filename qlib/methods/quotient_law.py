@@ -7,23 +7,26 @@ generating function, and on power series it gives the moments.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from qlib.distributions import Distribution
 from qlib.distributions.complement import elapsed
-from qlib.errors import LimitError
+from qlib.errors import LimitError, warn_accuracy
 from qlib.laws import NotGiven
 from qlib.laws.inverted import Inverted
 from qlib.numerics import EPS
 from qlib.numerics.boundary import DiskSeries, refine
 from qlib.numerics.contour import quotient
-from qlib.numerics.jets import Jet
+from qlib.numerics.expansions import Expansion
 from qlib.solution import Result
 
-#: Takes the two offsets, and returns the terms of a numerator and those of a denominator.
-Parts = Callable[[Any, Any], tuple[list[Any], list[Any]]]
+_COV_ACCURACY = 1e-6
+
+#: Takes the two offsets; returns the terms of a numerator and a denominator, and a part to add.
+Parts = Callable[[Any, Any], tuple[list[Any], list[Any], Any]]
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class ContourDetails:
 
 
 def horner(coefficients: Iterable[Any], z: Any) -> Any:
-    """Return a polynomial in an array or a `Jet`; the constant comes first."""
+    """Return a polynomial in an array or an `Expansion`; the constant comes first."""
     total = z * 0.0
     for c in reversed(list(coefficients)):
         total = total * z + c
@@ -52,13 +55,13 @@ def horner(coefficients: Iterable[Any], z: Any) -> Any:
 
 
 def value(series: DiskSeries, u: Any) -> Any:
-    """Return a boundary function at ``1 + u``; as a `Jet`, to the second order."""
-    return horner(series.at_one(), u) if isinstance(u, Jet) else series(1 + u)
+    """Return a boundary function at ``1 + u``; as an `Expansion`, to the second order."""
+    return horner(series.at_one(), u) if isinstance(u, Expansion) else series(1 + u)
 
 
 def remaining(time: Distribution, z: Any) -> Any:
-    """Return ``(1 - time.lst(z)) / z``; as a `Jet`, to one order less than ``z``."""
-    if not isinstance(z, Jet):
+    """Return ``(1 - time.lst(z)) / z``; as an `Expansion`, to one order less than ``z``."""
+    if not isinstance(z, Expansion):
         return elapsed(time, z)
     orders = range(1, z.order + 1)
     return horner((-((-1) ** k) * time.moment(k) / math.factorial(k) for k in orders), z)
@@ -79,7 +82,7 @@ def infinite_variance(times: Iterable[Distribution]) -> str | None:
     return None if finite else "it needs times of finite variance"
 
 
-class SeriesLaw(Inverted):
+class ExpandedLaw(Inverted):
     """A law for two queues, with moments from a power series about ``(1, 1)``.
 
     Parameters
@@ -97,6 +100,8 @@ class SeriesLaw(Inverted):
     ----------
     max_points : int
         The most evaluations of ``pgf`` that one call may use.
+    doubt : float
+        The change in the covariances since a coarser attempt, relative to the variances.
     """
 
     max_points = 20_000_000
@@ -108,15 +113,22 @@ class SeriesLaw(Inverted):
         times: Sequence[Distribution],
         residual: float,
     ) -> None:
-        mean = expand(1)
+        self._expand, self.residual, self.doubt = expand, residual + 8 * EPS, 0.0
+        self._finite = all(math.isfinite(time.moment(3)) for time in times)
+        super().__init__(pgf, expand(1), self._checked, self._limit, 4 * self.residual)
 
-        def cov() -> np.ndarray:
-            if not all(math.isfinite(time.moment(3)) for time in times):
-                raise NotGiven("a time has an infinite third moment")
-            return expand(2) + np.diag(mean) - np.outer(mean, mean)
+    @cached_property
+    def second(self) -> np.ndarray:
+        """The covariance matrix; the identity if it is infinite."""
+        mean = self.mean()
+        return self._expand(2) + np.diag(mean) - np.outer(mean, mean) if self._finite else np.eye(2)
 
-        self.residual = residual + 8 * EPS
-        super().__init__(pgf, mean, cov, self._limit, 4 * self.residual)
+    def _checked(self) -> np.ndarray:
+        if not self._finite:
+            raise NotGiven("a time has an infinite third moment")
+        if not self.doubt <= _COV_ACCURACY:
+            warn_accuracy(f"cov() is accurate only to about {self.doubt:.0e} of the variances")
+        return self.second
 
     def _limit(self, points: int, variables: int) -> None:
         if points > self.max_points:
@@ -132,22 +144,22 @@ def quotient_law(
     times: Sequence[Distribution],
     residual: float,
     separate: bool = False,
-) -> SeriesLaw:
-    """Return the law whose generating function is a multiple of a quotient.
+) -> ExpandedLaw:
+    """Return the law whose generating function is a multiple of what ``parts`` describes.
 
-    Every term of ``parts`` must be 0 at ``(1, 1)``, and the boundary functions must converge up
-    to ``1 + gaps``. With ``separate``, each marginal is found by dividing along its own variable,
-    which needs a drift in both; otherwise the stronger drift is used.
+    Every term of the quotient must be 0 at ``(1, 1)``, and the boundary functions must converge
+    up to ``1 + gaps``. With ``separate``, each marginal is found by dividing along its own
+    variable, which needs a drift in both; otherwise the stronger drift is used.
     """
 
     def divided(degree: int, lead: int) -> tuple[float, np.ndarray]:
         order = slice(None, None, 1 - 2 * lead)
-        top, bottom = map(sum, parts(*Jet.variables(degree + 1, 1)[:2][order]))
-        found = top / bottom
+        top, bottom, rest = parts(*Expansion.variables(degree + 1, 1)[:2][order])
+        found = sum(top) / sum(bottom) + rest
         table = found.derivatives(degree)[(slice(2),) * degree][(order,) * degree][..., 0]
         return found.terms[0, 0], table / found.terms[0, 0]
 
-    drifts = sum(parts(*Jet.variables(1, 1)[:2])[1]).terms[1:3, 0]
+    drifts = np.sum([term.terms[1:3, 0] for term in parts(*Expansion.variables(1, 1)[:2])[1]], 0)
     lead = int(np.argmax(abs(drifts) * gaps))
     total = divided(1, lead)[0]
 
@@ -157,8 +169,9 @@ def quotient_law(
             table[other] = divided(degree, 1 - lead)[1][other]
         return table
 
-    def sums(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        top, bottom = parts(x - 1, y - 1)
+    def sums(x: np.ndarray, y: np.ndarray) -> tuple[Any, ...]:
+        top, bottom, rest = parts(x - 1, y - 1)
+        top = [*top, rest * sum(bottom)]
         one = (x == 1) & (y == 1)
         # The boundary functions are good to some tens of rounding errors, not to one.
         above = sum(top) / total + one, 20 * sum(map(abs, top)) / abs(total)
@@ -168,27 +181,35 @@ def quotient_law(
         room = [1 + min(gap, 1) / 3 - abs(x) for gap, x in zip(gaps, z, strict=True)]
         return quotient(sums, z, room)
 
-    return SeriesLaw(pgf, expand, times, residual)
+    return ExpandedLaw(pgf, expand, times, residual)
 
 
 def settle(
-    attempt: Callable[[int], tuple[SeriesLaw, Any]], sizes: Iterable[int], tol: float, limit: str
+    attempt: Callable[[int], tuple[ExpandedLaw, Any]], sizes: Iterable[int], tol: float, limit: str
 ) -> Result:
     """Refine until the means settle; ``attempt`` also returns its own object.
 
     ``limit`` is the option that bounds the sizes.
     """
+    earlier: list[np.ndarray] = []
 
-    def measured(size: int) -> tuple[tuple[SeriesLaw, Any], np.ndarray, np.ndarray]:
+    def measured(size: int) -> tuple[tuple[ExpandedLaw, Any], np.ndarray, np.ndarray]:
         law, problem = attempt(size)
-        mean = law.mean()
-        return (law, problem), mean, 4 * law.residual * abs(mean) * (1 + abs(mean).max())
+        mean, spread = law.mean(), np.sqrt(abs(law.second.diagonal()))
+        if earlier:
+            law.doubt = np.max(abs(law.second - earlier[-1]) / np.outer(spread, spread))
+        earlier.append(law.second)
+        own = 4 * law.residual * abs(mean) * (1 + abs(mean).max())
+        # A last entry, always 1, keeps the refinement going while the covariances are in doubt.
+        return (law, problem), np.append(mean, 1), np.append(own, tol * law.doubt / _COV_ACCURACY)
 
     done = refine(measured, sizes, tol)
     law, problem = done.found
-    advice = f"Raise {limit}, or try another method." if done.exhausted else "Rounding allows no better."
-    error = np.where(done.error < 0.01 * abs(done.values), done.error, np.inf)
-    return Result(law, error, ContourDetails(problem, done.sizes, done.history), advice=advice)
+    improving = done.exhausted and np.array_equal(done.values, done.history[-1])
+    advice = f"Raise {limit}, or try another method." if improving else "Rounding allows no better."
+    error = np.where(done.error < 0.01 * abs(done.values), done.error, np.inf)[:2]
+    details = ContourDetails(problem, done.sizes, done.history[:, :2])
+    return Result(law, error, details, advice=advice)
 
 
 def fitted(basis: Any, values: np.ndarray) -> tuple[DiskSeries, float]:
