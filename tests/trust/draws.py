@@ -162,3 +162,49 @@ def markov_model(rng, load, unit):
         yield (m, n - 1), second * (n > 0)
 
     return qlib.MarkovModel(start=(0, 0), transitions=tandem)
+
+
+@maker
+def fork_join(rng, load, unit):
+    means, solo = spread(rng, 2) * unit, rng.choice([0, 0, 0.3])
+    return qlib.ForkJoin(
+        arrival_rate=load * (1 - solo) / means.max(),
+        service_times=times(rng, means, general=not solo),
+        solo_rates=load * solo / means,
+    )
+
+
+@maker
+def paired_service(rng, load, unit):
+    rates = shares(rng, 2)
+    return qlib.PairedService(
+        arrival_rates=load * rates / rates.max() / unit, service_time=times(rng, [unit])[0]
+    )
+
+
+@maker
+def restricted_sharing(rng, load, unit):
+    rates = spread(rng, 2) / unit
+    return qlib.RestrictedSharing(
+        arrival_rates=load * shares(rng, 2) * rates,
+        service_rates=rates,
+        limits=rng.integers(1, 4, 2),
+    )
+
+
+@maker
+def two_station_network(rng, load, unit):
+    means, back = spread(rng, 2) * unit, rng.choice([0, 0.3])
+    return qlib.TwoStationNetwork(
+        interarrival_times=[*times(rng, [means.max() / load / (1 - back)]), None],
+        service_times=times(rng, means),
+        routing=[[0, 1], [back, 0]],
+    )
+
+
+@maker
+def feedback_priority(rng, load, unit):
+    means = spread(rng, 2) * unit
+    return qlib.FeedbackPriority(
+        interarrival_times=times(rng, 2 * means / load), service_times=times(rng, means)
+    )

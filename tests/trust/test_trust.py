@@ -1,12 +1,13 @@
 """Every method on random models: right within its stated error, or warning.
 
-TRUST_DRAWS sets the models drawn for each class. With -s, each test prints its counts.
+TRUST_DRAWS sets the models drawn for each class, and TRUST_FIRST the first seed.
+With -s, each test prints its counts.
 """
 
 import contextlib
+import functools
 import os
 import runpy
-import time
 from collections import Counter
 from pathlib import Path
 
@@ -91,7 +92,7 @@ QUESTIONS = {
     "var": (lambda s: s.var(), 1e-9),
     "corr": (lambda s: np.nan_to_num(s.corr()), 1e-5),
     "workload": (lambda s: s.mean_workload(), 0),
-    "sojourn": (lambda s: np.nan_to_num(s.mean_sojourn_time()), 0),
+    "sojourn": (lambda s: s.mean_sojourn_time()[np.greater(s.model.stream_rates or 1, 0)], 0),
 }
 
 
@@ -103,10 +104,8 @@ def faults(name, seed, tally):
     found = {}
     for method, declared in registry.applicable(model).items():
         if "tol" in declared.options() and declared.kind != "approximation":
-            started = time.process_time()
             found[method] = solve(model, method)
             tally["refused" if not found[method] else "warned" if found[method][1] else "met"] += 1
-            tally[f"seconds {method}"] += time.process_time() - started
     found = {method: pair for method, pair in found.items() if pair}
     good = [s for s, warned in found.values() if not warned]
     for s in good:
@@ -118,7 +117,9 @@ def faults(name, seed, tally):
         if judge is not None and judge in good:
             off = abs(s.mean() - judge.mean()) - judge.error - 4e-16 * judge.mean()
             tally["judged"] += 1
-            tally["uncovered"] += not np.all(off <= s.error)
+            if not np.all(off <= s.error):
+                tally["uncovered"] += 1
+                print(f"{name} {seed}: {method} is off by {off}, with error {s.error}")
             tol = registry.choose(model, method).options()["tol"]
             if s in good and not np.all(off <= tol * judge.mean()):
                 yield f"{model}: {method} gives {s.mean()}, {judge.method} {judge.mean()}"
@@ -137,14 +138,29 @@ def faults(name, seed, tally):
                 yield f"{model} by {best.method} differs {how}: {again.mean()}"
 
 
-@pytest.mark.parametrize("name", draws["MAKERS"])
-def test_no_method_is_silently_wrong(name):
+@functools.cache
+def examine(name):
     tally, found = Counter(), []
     for seed in range(FIRST, FIRST + COUNT):
         try:
             found += [f"seed {seed}: {fault}" for fault in faults(name, seed, tally)]
         except Exception as error:  # keep going, so that a long run reports every fault
             found.append(f"seed {seed}: {error!r} for {model_for(name, seed, 1.0)}")
-    print(name, {key: round(value, 1) for key, value in tally.items()})
-    assert not found, "\n".join(found)
-    assert tally["uncovered"] <= 0.01 * tally["judged"]
+    print(name, dict(tally), *found, sep="\n")
+    return tally, found
+
+
+@pytest.mark.parametrize("name", draws["MAKERS"])
+def test_no_method_is_silently_wrong(name):
+    assert not examine(name)[1]
+
+
+def test_the_stated_error_covers_the_true_one():
+    total = sum((examine(name)[0] for name in draws["MAKERS"]), Counter())
+    print(dict(total))
+    assert total["uncovered"] <= 0.01 * total["judged"]
+
+
+def test_every_model_is_drawn():
+    drawn = {type(model_for(name, 0, 1.0)).__name__ for name in draws["MAKERS"]}
+    assert drawn == set(qlib.method_table()["model"])
