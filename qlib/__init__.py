@@ -10,8 +10,8 @@ Build a model, solve it, and ask the solution:
 Plots and explorers are in `qlib.widgets`, which this package does not import.
 """
 
+from qlib import asymptotics, balance, models
 from qlib import methods as methods  # importing it registers every method
-from qlib import models
 from qlib.comparison import compare, method_table
 from qlib.conservation import conservation_law, pseudo_conservation_law
 from qlib.distributions import (
@@ -53,6 +53,8 @@ __all__ = [
     "Solution",
     "Table",
     "UnstableError",
+    "asymptotics",
+    "balance",
     "compare",
     "conservation_law",
     "fit_distribution",

@@ -55,6 +55,8 @@ class Solution:
 
     Queue lengths are those at an arbitrary time, jobs in service included, unless the model
     says otherwise. Asking for a quantity that the method does not give raises `MethodError`.
+    The mean times of a stream with no arrivals are those that a rare arrival would have, or NaN
+    if the method cannot tell.
 
     Attributes
     ----------

@@ -19,6 +19,7 @@ LAYERS = {
     "models": 3,
     "balance": 3,
     "conservation": 4,
+    "asymptotics": 4,
     "methods": 4,
     "comparison": 5,
     "sweeps": 5,

@@ -16,8 +16,6 @@ from qlib.models.clocks import Clock, ClockedModel
 from qlib.models.quarter_plane import QuarterPlaneWalk
 from qlib.solution import Solution
 
-__all__ = ["GPS", "CoupledProcessors"]
-
 
 @dataclass(frozen=True, kw_only=True)
 class CoupledQueues(ClockedModel):

@@ -9,8 +9,6 @@ from typing import Any
 
 from qlib import validate
 
-__all__ = ["Binomial", "BranchingRule"]
-
 
 @dataclass(frozen=True)
 class BranchingRule:

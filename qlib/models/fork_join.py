@@ -16,8 +16,6 @@ from qlib.models.clocks import Clock, ClockedModel
 from qlib.models.quarter_plane import QuarterPlaneWalk
 from qlib.solution import Solution
 
-__all__ = ["ForkJoin"]
-
 _UNIT = Exponential(rate=1)
 _MAX_CELLS = 1_000_000
 

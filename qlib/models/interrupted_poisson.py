@@ -12,8 +12,6 @@ from qlib.laws.strip import StripLaw
 from qlib.models.blocks import Blocks, StripModel, balanced, strip_law, switching
 from qlib.solution import Solution
 
-__all__ = ["InterruptedPoisson"]
-
 
 @dataclass(frozen=True, kw_only=True)
 class InterruptedPoisson(StripModel):

@@ -14,8 +14,6 @@ from qlib.models.base import State
 from qlib.models.clocks import Clock, ClockedModel
 from qlib.solution import Solution
 
-__all__ = ["LongestQueue"]
-
 _UNIT = Exponential(rate=1)
 
 

@@ -17,8 +17,6 @@ from qlib.models.base import State
 from qlib.models.clocks import Clock, ClockedModel
 from qlib.solution import Solution
 
-__all__ = ["FeedbackPriority", "TwoStationNetwork"]
-
 
 def network_fields(arrivals: Any, services: Any, routing: Any, queues: int) -> dict[str, Any]:
     """Return the checked ``interarrival_times``, ``service_times`` and ``routing``."""

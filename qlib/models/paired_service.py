@@ -12,8 +12,6 @@ from qlib.models.base import State
 from qlib.models.clocks import Clock, ClockedModel
 from qlib.solution import Solution
 
-__all__ = ["PairedService"]
-
 
 @dataclass(frozen=True, kw_only=True)
 class PairedService(ClockedModel):

@@ -16,8 +16,6 @@ from qlib.models.clocks import Clock, ClockedModel
 from qlib.models.disciplines import NAMED, BranchingRule, Discipline, Replacement, as_discipline
 from qlib.solution import Solution
 
-__all__ = ["Polling"]
-
 Outcomes = list[tuple[State, float]]
 _UNIT = Exponential(rate=1)
 

@@ -14,8 +14,6 @@ from qlib.models.base import State
 from qlib.models.clocks import Clock, ClockedModel
 from qlib.solution import Solution
 
-__all__ = ["Priority"]
-
 
 def _with(state: State, place: int, entry: object) -> State:
     return (*state[:place], entry, *state[place + 1 :])

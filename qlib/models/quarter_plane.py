@@ -13,8 +13,6 @@ from qlib import validate
 from qlib.models.base import Model, State
 from qlib.numerics.boundary import Biquadratic
 
-__all__ = ["QuarterPlaneWalk"]
-
 Step = tuple[int, int]
 
 #: The lowest step in each coordinate that keeps the walk in the quadrant.

@@ -10,8 +10,6 @@ from qlib import validate
 from qlib.models.base import Model, State
 from qlib.solution import Solution
 
-__all__ = ["RestrictedSharing"]
-
 
 @dataclass(frozen=True, kw_only=True)
 class RestrictedSharing(Model):

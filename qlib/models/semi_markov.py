@@ -15,8 +15,6 @@ from qlib.models.clocks import Clock, ClockedModel
 from qlib.numerics.generators import closed_classes, stationary
 from qlib.solution import Solution
 
-__all__ = ["SemiMarkovQueue"]
-
 
 @dataclass(frozen=True, kw_only=True)
 class SemiMarkovQueue(ClockedModel):

@@ -16,8 +16,6 @@ from qlib.models.shorter_queue_wait import whole_wait
 from qlib.models.shortest_queue import positions
 from qlib.solution import Solution
 
-__all__ = ["ShorterQueuePolling"]
-
 
 @dataclass(frozen=True, kw_only=True)
 class ShorterQueuePolling(Model):

@@ -13,8 +13,6 @@ from qlib.laws import Discrete
 from qlib.models.base import Model, State
 from qlib.solution import Solution
 
-__all__ = ["ShortestQueue"]
-
 
 def positions(queue: Discrete) -> np.ndarray:
     """Return the probabilities of the lengths 1, 2, ..., as far as they matter."""

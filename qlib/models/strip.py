@@ -13,8 +13,6 @@ from qlib import validate
 from qlib.models.blocks import Blocks, Level, StripModel, strip_law
 from qlib.solution import Solution
 
-__all__ = ["Strip"]
-
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Strip(StripModel):

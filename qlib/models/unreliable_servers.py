@@ -16,8 +16,6 @@ from qlib.models.base import State
 from qlib.models.blocks import Blocks, StripModel, balanced, compact, strip_law, switching
 from qlib.solution import Solution
 
-__all__ = ["UnreliableServers"]
-
 
 @dataclass(frozen=True, kw_only=True)
 class UnreliableServers(StripModel):

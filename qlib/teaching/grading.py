@@ -17,7 +17,6 @@ from nbgrader.converters import GenerateFeedback
 
 from qlib.teaching import gradebook
 from qlib.teaching.course import SEED_VARIABLE, Course
-from qlib.teaching.roster import folder_name
 from qlib.teaching.sheets import CourseError
 from qlib.teaching.submissions import Submission, collect
 

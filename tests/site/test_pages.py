@@ -31,9 +31,8 @@ def visit(page, name):
 
 
 def loaded(image):
-    return image.evaluate(
-        "async (image) => { image.loading = 'eager'; await image.decode(); return image.naturalWidth }"
-    )
+    image.evaluate("image => image.loading = 'eager'")
+    return image.evaluate("async (image) => { await image.decode(); return image.naturalWidth }")
 
 
 @pytest.fixture(scope="module")

@@ -127,7 +127,7 @@ def faults(name, seed, tally):
         answers = [(s, a) for s in good if (a := quietly(lambda s=s, ask=ask: ask(s))) is not None]
         for s, answer in answers[1:]:
             if not np.allclose(answer, answers[0][1], rtol=2e-5, atol=floor):
-                yield f"{model}: {question} is {answer} by {s.method}, {answers[0][1]} by {answers[0][0].method}"
+                yield f"{model}: {question} is {answer} by {s.method}, not {answers[0][1]}"
     if best := next((s for s in good if s.method in means), None):
         twins = {"in another time unit": (model_for(name, seed, 1 / unit if seed % 3 else 3.0), 1)}
         if fields := MIRRORED.get(type(model)):
