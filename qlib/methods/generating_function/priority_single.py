@@ -1,10 +1,13 @@
 """One server with priorities: any number of classes, and general service times."""
 
+import math
 from functools import cache
 
 import numpy as np
 
-from qlib.laws.inside import InsideTransform
+from qlib.errors import LimitError
+from qlib.laws import NotGiven
+from qlib.laws.inverted import Inverted
 from qlib.methods.generating_function.priority_equal import SEVERAL_SERVERS
 from qlib.methods.generating_function.priority_transforms import PriorityTransforms
 from qlib.models.priority import Priority
@@ -34,6 +37,30 @@ def _cov(found: PriorityTransforms) -> np.ndarray:
         if found.rates[i] and found.highest_moment(i) < 3:
             cov[i, i] = np.inf
     return cov
+
+
+class _Law(Inverted):
+    """The joint law; one table of probabilities may use ``max_points`` values of the pgf."""
+
+    def __init__(self, found: PriorityTransforms, mean: np.ndarray) -> None:
+        cov = cache(lambda: _cov(found))
+        super().__init__(found.pgf, mean, cov, lambda *_: None, var=lambda: cov().diagonal())
+        self.max_points = 20_000_000 if all(slope.explicit for slope in found.slopes) else 20_000
+
+    def cov(self) -> np.ndarray:
+        if not np.isfinite(cov := super().cov()).all():
+            raise NotGiven("a variance is infinite")
+        return cov
+
+    def _circles(self, sizes: list[int], queues: int) -> tuple[list[int], float]:
+        """Use few points on a small circle for a class that is short, so that many classes fit."""
+        points = [10 * size - 8 if queues > 2 else 8 * size for size in sizes]
+        if math.prod(points) > self.max_points:
+            raise LimitError(
+                f"these probabilities need {math.prod(points):,} values of the pgf; ask for "
+                f"smaller states or raise solution.law.max_points from {self.max_points:,}"
+            )
+        return points, 1e-13 if queues > 2 else 1e-15
 
 
 @method(
@@ -70,11 +97,8 @@ def single_server(model: Priority, *, tol: float = 1e-10) -> Result:
     advice = "Rounding allows no better."
     if np.isinf(mean).any():
         advice = "A service time has an infinite variance, and so this mean is infinite."
-    law = InsideTransform(found.pgf, mean, cache(lambda: _cov(found)))
-    if not all(slope.explicit for slope in found.slopes):
-        law.max_points = 20_000
     return Result(
-        law,
+        _Law(found, mean),
         EPS * mean * (8 + model.queues) / found.spare[1:],
         found,
         own={
