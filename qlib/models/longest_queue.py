@@ -3,24 +3,21 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from qlib import validate
-from qlib.distributions import Distribution, Exponential, as_distributions
 from qlib.laws import NotGiven
 from qlib.models.base import State
-from qlib.models.clocks import Clock, ClockedModel
+from qlib.models.clocks import Clock
+from qlib.models.streams import UNIT, PoissonStreams, plus
 from qlib.solution import Solution
 
 __all__ = ["LongestQueue"]
 
-_UNIT = Exponential(rate=1)
-
 
 @dataclass(frozen=True, kw_only=True)
-class LongestQueue(ClockedModel):
+class LongestQueue(PoissonStreams):
     """Poisson streams form separate queues, and one server works on the longest.
 
     A queue's length includes its job in service. A job's waiting time is its sojourn time
@@ -47,6 +44,7 @@ class LongestQueue(ClockedModel):
 
     Examples
     --------
+    >>> from qlib import Exponential
     >>> model = LongestQueue(
     ...     arrival_rates=[0.4, 0.4], service_times=Exponential(mean=1), preemptive=True
     ... )
@@ -54,42 +52,20 @@ class LongestQueue(ClockedModel):
     array([2., 2.])
     """
 
-    arrival_rates: Sequence[float]
-    service_times: Sequence[Distribution]
     preemptive: bool
     ties: Sequence[float] | None = None
 
-    relations = dict.fromkeys(["mean_sojourn_time", "mean_waiting_time", "mean_workload"], "mean")
-
     def __post_init__(self) -> None:
-        rates = validate.numbers("arrival_rates", self.arrival_rates)
+        super().__post_init__()
         self._set(
-            arrival_rates=rates,
-            service_times=as_distributions("service_times", self.service_times, len(rates)),
             preemptive=validate.flag("preemptive", self.preemptive),
-            ties=None if self.ties is None else validate.numbers("ties", self.ties, len(rates)),
+            ties=None if self.ties is None else validate.numbers("ties", self.ties, self.queues),
         )
-
-    @property
-    def queues(self) -> int:
-        """The number of queues."""
-        return len(self.arrival_rates)
 
     @property
     def load(self) -> float:
         """The fraction of time that the server is busy."""
-        return math.fsum(self.arrival_rates * self._moments(1))
-
-    @property
-    def stream_rates(self) -> tuple[float, ...]:
-        """The arrival rates."""
-        return tuple(self.arrival_rates)
-
-    @property
-    def exponential(self) -> bool:
-        """Whether every service time is exponential."""
-        forms = [time.phase_type() for time in self.service_times]
-        return all(form is not None and len(form.initial) == 1 for form in forms)
+        return math.fsum(self.service_moments() * self.arrival_rates)
 
     @property
     def symmetric(self) -> bool:
@@ -106,11 +82,6 @@ class LongestQueue(ClockedModel):
             return {i: self.ties[i] / total for i in tied if self.ties[i]}
         return {i: 1 / len(tied) for i in tied}
 
-    @cached_property
-    def times(self) -> tuple[Distribution, ...]:
-        """A unit exponential time, which runs at the arrival rates, and the service times."""
-        return _UNIT, *self.service_times
-
     @property
     def empty(self) -> State:
         """The state with no jobs."""
@@ -119,20 +90,16 @@ class LongestQueue(ClockedModel):
     def clocks(self, state: State) -> Iterator[Clock]:
         """Yield the next arrivals, and the services that are under way or interrupted."""
         n = state[: self.queues]
-
-        def changed(i: int, step: int) -> State:
-            return (*n[:i], n[i] + step, *n[i + 1 :])
-
         for i, rate in enumerate(self.arrival_rates):
             server = () if self.preemptive else (i if state[-1] is None else state[-1],)
-            yield Clock(("arrival", i), _UNIT, [(changed(i, 1) + server, 1)], speed=rate)
+            yield Clock(("arrival", i), UNIT, [(plus(n, i) + server, 1)], speed=rate)
         if self.preemptive:
             shares = self.shares(n)
             for i, time in enumerate(self.service_times):
                 if n[i]:
-                    yield Clock(("service", i), time, [(changed(i, -1), 1)], shares.get(i, 0))
+                    yield Clock(("service", i), time, [(plus(n, i, -1), 1)], shares.get(i, 0))
         elif (i := state[-1]) is not None:
-            left = changed(i, -1)
+            left = plus(n, i, -1)
             outcomes = [((*left, j), share) for j, share in self.shares(left).items()]
             yield Clock(("service", i), self.service_times[i], outcomes or [(self.empty, 1)])
 
@@ -147,17 +114,7 @@ class LongestQueue(ClockedModel):
         at = () if self.preemptive else (None if server is None else order.index(server),)
         return (*(state[i] for i in order), *at, tuple(moved))
 
-    def _moments(self, order: int) -> np.ndarray:
-        return np.array([time.moment(order) for time in self.service_times])
-
-    def _mean_waiting_time(self, solution: Solution) -> np.ndarray:
-        return solution.mean_sojourn_time() - self._moments(1)
-
     def _mean_workload(self, solution: Solution) -> np.ndarray:
-        """Count a job's whole service until it starts, and what remains of it afterwards."""
-        first, rates = self._moments(1), np.array(self.arrival_rates)
-        if self.exponential:
-            return solution.mean() * first
-        if self.preemptive:
+        if self.preemptive and not self.exponential:
             raise NotGiven("the queue lengths do not tell how much of an interrupted job remains")
-        return (solution.mean() - rates * first) * first + rates * self._moments(2) / 2
+        return self._workload(solution)

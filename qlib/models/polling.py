@@ -8,22 +8,23 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from qlib import balance, validate
-from qlib.distributions import Deterministic, Distribution, Exponential, as_distributions
+from qlib import balance, registry, validate
+from qlib.distributions import Deterministic, Distribution, as_distributions
 from qlib.errors import MethodError
+from qlib.laws import NotGiven
 from qlib.models.base import State
-from qlib.models.clocks import Clock, ClockedModel
+from qlib.models.clocks import Clock
 from qlib.models.disciplines import NAMED, BranchingRule, Discipline, Replacement, as_discipline
+from qlib.models.streams import UNIT, PoissonStreams, plus
 from qlib.solution import Solution
 
 __all__ = ["Polling"]
 
 Outcomes = list[tuple[State, float]]
-_UNIT = Exponential(rate=1)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Polling(ClockedModel):
+class Polling(PoissonStreams):
     """Queues with Poisson arrivals, which one server visits in the order 0, 1, 2, ..., 0, ...
 
     Parameters
@@ -51,6 +52,10 @@ class Polling(ClockedModel):
 
     Notes
     -----
+    At a queue that no job joins, the mean wait and sojourn time are those of a rare arrival.
+    ``branching`` and ``iteration`` give them. The other methods rely on Little's law, so they put
+    NaN there beside the values for the other queues, and raise `MethodError` if there are none.
+
     A state is the queue lengths, the server's position and a tuple. The tuple is empty while
     the server moves on from that position, or waits. On a visit it holds the services still
     allowed by a limit, or the number of chosen jobs of each generation.
@@ -61,17 +66,13 @@ class Polling(ClockedModel):
     and case 5 of section 5.
     """
 
-    arrival_rates: tuple[float, ...]
-    service_times: tuple[Distribution, ...]
     switchover_times: tuple[Distribution, ...] = None  # type: ignore[assignment]
     disciplines: tuple[Discipline, ...] = "exhaustive"  # type: ignore[assignment]
     routing: tuple[tuple[float, ...], ...] | None = None
 
-    relations = dict.fromkeys(["mean_sojourn_time", "mean_waiting_time", "mean_workload"], "mean")
-
     def __post_init__(self) -> None:
-        rates = validate.numbers("arrival_rates", self.arrival_rates)
-        n, given = len(rates), self.disciplines
+        super().__post_init__()
+        n, given = self.queues, self.disciplines
         moves = Deterministic(0) if self.switchover_times is None else self.switchover_times
         if isinstance(given, str) or not np.iterable(given):
             disciplines = (as_discipline("disciplines", given),) * n
@@ -80,20 +81,13 @@ class Polling(ClockedModel):
             disciplines = tuple(as_discipline(f"disciplines[{i}]", d) for i, d in entries)
         routing = np.zeros(0) if self.routing is None else balance.as_routing(self.routing, n)
         self._set(
-            arrival_rates=rates,
-            service_times=as_distributions("service_times", self.service_times, n),
             switchover_times=as_distributions("switchover_times", moves, n, allow_zero=True),
             disciplines=disciplines,
             routing=tuple(tuple(row) for row in np.atleast_2d(routing).tolist())
             if routing.any()
             else None,
-            _throughputs=tuple(balance.throughputs(rates, self.routing).tolist()),
+            _throughputs=tuple(balance.throughputs(self.arrival_rates, self.routing).tolist()),
         )
-
-    @property
-    def queues(self) -> int:
-        """The number of queues."""
-        return len(self.arrival_rates)
 
     @property
     def stream_rates(self) -> tuple[float, ...]:
@@ -159,7 +153,7 @@ class Polling(ClockedModel):
     def times(self) -> tuple[Distribution, ...]:
         """A unit exponential time for arrivals, the services, and the moves that take time."""
         moves = (time for time in self.switchover_times if time.mean())
-        return (_UNIT, *self.service_times, *moves)
+        return (UNIT, *self.service_times, *moves)
 
     @property
     def empty(self) -> State:
@@ -181,6 +175,13 @@ class Polling(ClockedModel):
         """The names of the methods that apply to these parameters, best first."""
         return [name for name in super().methods if name != "simulation" or not self._no_dynamics]
 
+    def methods_giving(self, quantity: str) -> list[str]:
+        """Return the methods whose solutions have the member ``quantity``, such as ``"pmf"``."""
+        if quantity in ("mean_waiting_time", "mean_sojourn_time") and not any(self.stream_rates):
+            declared = registry.applicable(self).values()
+            return [found.name for found in declared if "mean_waiting_time" in found.gives]
+        return super().methods_giving(quantity)
+
     def clocks(self, state: State) -> Iterator[Clock]:
         """Yield the next arrival at each queue, and the service or move under way."""
         if self._no_dynamics:
@@ -188,12 +189,12 @@ class Polling(ClockedModel):
         counts, (at, todo) = state[:-2], state[-2:]
         for j, rate in enumerate(self.arrival_rates):
             if rate:
-                more = _add(counts, j, 1)
+                more = plus(counts, j, 1)
                 if todo or self._walks[at]:
                     joined = [((*more, at, left), p) for left, p in self._join(at, todo, j)]
                 else:
                     joined = self._leave(more, at)
-                yield Clock(("arrival", j), _UNIT, joined, speed=rate)
+                yield Clock(("arrival", j), UNIT, joined, speed=rate)
         if todo:
             yield Clock(("service", at), self.service_times[at], self._finish(counts, at, todo))
         elif self._walks[at]:
@@ -206,18 +207,18 @@ class Polling(ClockedModel):
             return [(todo, 1.0)]
         generation = min(_first(todo) + 1, len(todo) - 1)
         p = rule.chances[generation]
-        return [way for way in [(_add(todo, generation, 1), p), (todo, 1 - p)] if way[1]]
+        return [way for way in [(plus(todo, generation, 1), p), (todo, 1 - p)] if way[1]]
 
     def _finish(self, counts: State, at: int, todo: State) -> Outcomes:
         """Return the states that can follow a service."""
-        fewer, row = _add(counts, at, -1), self.routing[at] if self.routing else ()
+        fewer, row = plus(counts, at, -1), self.routing[at] if self.routing else ()
         ways = [(fewer, todo, 1 - math.fsum(row))]
         for j, p in enumerate(row):
-            ways += [(_add(fewer, j, 1), left, p * q) for left, q in self._join(at, todo, j)]
+            ways += [(plus(fewer, j, 1), left, p * q) for left, q in self._join(at, todo, j)]
         outcomes: Outcomes = []
         for after, left, p in ways:
             if p > 1e-15:
-                left = _add(left, _first(todo), -1)
+                left = plus(left, _first(todo), -1)
                 stays = any(left) and after[at]
                 onward = [((*after, at, left), 1.0)] if stays else self._leave(after, at)
                 outcomes += [(state, p * q) for state, q in onward]
@@ -260,20 +261,20 @@ class Polling(ClockedModel):
 
     def _mean_waiting_time(self, solution: Solution) -> np.ndarray:
         """Apply Little's law, which says nothing (NaN) about a queue that no job joins."""
-        return super()._mean_sojourn_time(solution) - [t.mean() for t in self.service_times]
+        if not any(self.stream_rates):
+            raise NotGiven("with no arrivals, the queue lengths say nothing about a wait")
+        return super()._mean_sojourn_time(solution) - self.service_moments()
 
     def _mean_sojourn_time(self, solution: Solution) -> np.ndarray:
-        return solution.mean_waiting_time() + [time.mean() for time in self.service_times]
+        return solution.mean_waiting_time() + self.service_moments()
 
     def _mean_workload(self, solution: Solution) -> np.ndarray:
         """Count a whole service at its queue for a waiting job, and the rest of one under way."""
         rates = np.array(self.stream_rates)
+        if not rates.any():
+            return np.zeros(self.queues)
         waiting = np.where(rates > 0, solution.mean_waiting_time(), 0) * self.loads
-        return waiting + rates * [time.moment(2) / 2 for time in self.service_times]
-
-
-def _add(counts: State, i: int, change: int) -> State:
-    return (*counts[:i], counts[i] + change, *counts[i + 1 :])
+        return waiting + rates * np.where(rates > 0, self.service_moments(2), 0) / 2
 
 
 def _first(todo: State) -> int:

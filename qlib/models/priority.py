@@ -3,15 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from qlib import validate
-from qlib.distributions import Distribution, Exponential, as_distributions
 from qlib.laws import NotGiven
 from qlib.models.base import State
-from qlib.models.clocks import Clock, ClockedModel
+from qlib.models.clocks import Clock
+from qlib.models.streams import UNIT, PoissonStreams, plus
 from qlib.solution import Solution
 
 __all__ = ["Priority"]
@@ -21,12 +20,8 @@ def _with(state: State, place: int, entry: object) -> State:
     return (*state[:place], entry, *state[place + 1 :])
 
 
-def _plus(state: State, place: int, change: int = 1) -> State:
-    return _with(state, place, state[place] + change)
-
-
 @dataclass(frozen=True, kw_only=True)
-class Priority(ClockedModel):
+class Priority(PoissonStreams):
     """Poisson classes with fixed priorities; class 0 goes first, and each class keeps its order.
 
     A job's waiting time is all the time that it spends out of service, so that its sojourn time
@@ -50,6 +45,7 @@ class Priority(ClockedModel):
 
     Examples
     --------
+    >>> from qlib import Exponential
     >>> model = Priority(
     ...     arrival_rates=[0.25, 0.25], service_times=Exponential(mean=1), preemptive=True
     ... )
@@ -57,30 +53,15 @@ class Priority(ClockedModel):
     array([0.3333, 0.6667])
     """
 
-    arrival_rates: tuple[float, ...]
-    service_times: tuple[Distribution, ...]
     preemptive: bool
     servers: int = 1
 
-    relations = dict.fromkeys(["mean_sojourn_time", "mean_waiting_time", "mean_workload"], "mean")
-
     def __post_init__(self) -> None:
-        rates = validate.numbers("arrival_rates", self.arrival_rates)
+        super().__post_init__()
         self._set(
-            arrival_rates=rates,
-            service_times=as_distributions("service_times", self.service_times, len(rates)),
             preemptive=validate.flag("preemptive", self.preemptive),
             servers=validate.integer("servers", self.servers, 1),
         )
-
-    @property
-    def queues(self) -> int:
-        """The number of classes."""
-        return len(self.arrival_rates)
-
-    def service_moments(self, order: int = 1) -> np.ndarray:
-        """Return a moment of the service time of each class; by default the mean."""
-        return np.array([time.moment(order) for time in self.service_times])
 
     @property
     def loads(self) -> np.ndarray:
@@ -91,22 +72,6 @@ class Priority(ClockedModel):
     def load(self) -> float:
         """The fraction of time that a server is busy."""
         return math.fsum(self.loads)
-
-    @property
-    def stream_rates(self) -> tuple[float, ...]:
-        """The arrival rates."""
-        return self.arrival_rates
-
-    @cached_property
-    def exponential(self) -> bool:
-        """Whether every service time is exponential."""
-        forms = [time.phase_type() for time in self.service_times]
-        return all(form is not None and len(form.initial) == 1 for form in forms)
-
-    @cached_property
-    def times(self) -> tuple[Distribution, ...]:
-        """A unit exponential time, which runs at the arrival rates, and the service times."""
-        return Exponential(rate=1), *self.service_times
 
     @property
     def empty(self) -> State:
@@ -123,7 +88,7 @@ class Priority(ClockedModel):
     def clocks(self, state: State) -> Iterator[Clock]:
         """Yield the next arrival of each class, and the services under way or interrupted."""
         for i, rate in enumerate(self.arrival_rates):
-            yield Clock(("arrival", i), self.times[0], [(self._arrive(state, i), 1)], speed=rate)
+            yield Clock(("arrival", i), UNIT, [(self._arrive(state, i), 1)], speed=rate)
         free = self.servers
         for i, time in enumerate(self.service_times):
             busy = min(state[i], free) if self.preemptive else state[self.queues + i]
@@ -133,38 +98,31 @@ class Priority(ClockedModel):
                 for k, name in enumerate(names):
                     # The clock that rings passes to the next job in line, if there is one.
                     rest = names[:k] + names[k + 1 :] + (name,) * (state[i] > self.servers)
-                    after = _with(_plus(state, i, -1), self.queues + i, rest)
+                    after = _with(plus(state, i, -1), self.queues + i, rest)
                     yield Clock(("service", i, name), time, [(after, 1)], speed=float(k < busy))
             elif busy:
                 yield Clock(("service", i), time, [(self._depart(state, i), 1)], copies=busy)
 
     def _arrive(self, state: State, i: int) -> State:
-        after, place = _plus(state, i), self.queues + i
+        after, place = plus(state, i), self.queues + i
         if not self.preemptive:
-            return _plus(after, place) if sum(state[self.queues :]) < self.servers else after
+            return plus(after, place) if sum(state[self.queues :]) < self.servers else after
         if self.exponential or state[i] >= self.servers:
             return after
         unused = min(set(range(state[i] + 1)) - set(state[place]))
         return _with(after, place, (*state[place], unused))
 
     def _depart(self, state: State, i: int) -> State:
-        after, k = _plus(state, i, -1), self.queues
+        after, k = plus(state, i, -1), self.queues
         if self.preemptive:
             return after
-        after = _plus(after, k + i, -1)
-        return next((_plus(after, k + j) for j in range(k) if after[j] > after[k + j]), after)
-
-    def _mean_waiting_time(self, solution: Solution) -> np.ndarray:
-        return solution.mean_sojourn_time() - self.service_moments()
+        after = plus(after, k + i, -1)
+        return next((plus(after, k + j) for j in range(k) if after[j] > after[k + j]), after)
 
     def _mean_workload(self, solution: Solution) -> np.ndarray:
-        """Count a job's whole service until it starts, and what remains of it afterwards."""
-        mean, rates = self.service_moments(), np.array(self.arrival_rates)
-        if self.exponential:
-            return solution.mean() * mean
-        if self.preemptive and self.servers > 1:
+        if not self.preemptive or self.exponential:
+            return self._workload(solution)
+        if self.servers > 1:
             raise NotGiven("the queue lengths do not tell how much of an interrupted job remains")
         # Interruptions stretch a service, on average, by one over the capacity that is left.
-        stretch = 1 / (1 - np.cumsum(self.loads) + self.loads) if self.preemptive else 1
-        excess = np.where(rates > 0, self.service_moments(2) / 2 - mean**2, 0)
-        return solution.mean() * mean + rates * stretch * excess
+        return self._workload(solution, 1 / (1 - np.cumsum(self.loads) + self.loads))
