@@ -66,6 +66,10 @@ class Distribution(ABC):
         """Return the smallest ``t`` with ``cdf(t) >= q``."""
         return np.vectorize(self._quantile, otypes=[float])(quantile_levels(q))[()]
 
+    def isf(self, q: ArrayLike) -> np.ndarray:
+        """Return the smallest ``t`` with ``sf(t) <= q``."""
+        return self.ppf(1 - quantile_levels(q))
+
     def _quantile(self, q: float) -> float:
         if self.sf(0.0) <= 1 - q:
             return 0.0

@@ -20,12 +20,7 @@ def complement(time: Distribution, s: np.ndarray) -> np.ndarray:
             return s / (time.rate + s)
         return -special.expm1(-shape * special.log1p(s / time.rate))
     if isinstance(time, PhaseType):
-        triangle, start, ones = _triangular(time)
-        columns = np.zeros((len(ones), *np.shape(s)), complex)
-        for k in reversed(range(len(ones))):
-            onward = np.tensordot(triangle[k, k + 1 :], columns[k + 1 :], 1)
-            columns[k] = (ones[k] + onward) / (s - triangle[k, k])
-        return s * np.tensordot(start, columns, 1)
+        return s * resolvents(time, np.ones(len(time.initial)), s)
     return _by_quadrature(time, np.ravel(s)).reshape(np.shape(s))
 
 
@@ -35,11 +30,25 @@ def elapsed(time: Distribution, s: np.ndarray) -> np.ndarray:
     return np.divide(complement(time, s), s, out=limit, where=s != 0)
 
 
+def resolvents(time: PhaseType, column: np.ndarray, *points: np.ndarray) -> np.ndarray:
+    """Apply ``inv(s - generator)`` to a column for each ``s`` given, and then the initial vector.
+
+    The arrays in ``points`` have one shape, and each entry costs a back substitution.
+    """
+    triangle, start, inverse = _triangular(time)
+    columns = np.multiply.outer(inverse @ column, np.ones(np.shape(points[0])))
+    for s in points:
+        for k in reversed(range(len(triangle))):
+            onward = np.tensordot(triangle[k, k + 1 :], columns[k + 1 :], 1)
+            columns[k] = (columns[k] + onward) / (s - triangle[k, k])
+    return np.tensordot(start, columns, 1)
+
+
 @lru_cache(256)
 def _triangular(time: PhaseType) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the generator, the initial vector and a column of ones in a Schur basis."""
+    """Return the generator and the initial vector in a Schur basis, and that basis's inverse."""
     triangle, basis = linalg.schur(time.generator, "complex")
-    return triangle, time.initial @ basis, basis.conj().sum(axis=0)
+    return triangle, time.initial @ basis, basis.conj().T
 
 
 @lru_cache(256)
@@ -50,10 +59,7 @@ def _rule(time: Distribution, panels: int) -> tuple[np.ndarray, np.ndarray]:
     odds = np.sinh(v)
     upper = special.expit(-odds)
     weights = np.tile(w, panels) * np.cosh(v) * upper * special.expit(odds)
-    frozen = getattr(time, "frozen", None)
-    nodes = time.ppf(special.expit(odds))
-    if frozen is not None:
-        nodes = np.where(odds > 0, frozen.isf(upper), nodes)
+    nodes = np.append(time.ppf(special.expit(odds[odds <= 0])), time.isf(upper[odds > 0]))
     kept = np.isfinite(nodes)
     return nodes[kept], weights[kept] / weights[kept].sum()
 

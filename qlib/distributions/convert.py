@@ -77,6 +77,8 @@ def as_distributions(
 
 def _from_scipy(name: str, frozen: Any) -> Distribution:
     low, mean = frozen.support()[0], frozen.mean()
+    if not np.ndim(mean) and low >= 0:
+        mean = Frozen(frozen).mean()  # SciPy's formula may be finite where the mean is not
     if np.ndim(mean) or not (low >= 0 and math.isfinite(mean)):
         raise ValueError(
             f"{name} must be one distribution with no negative values and a finite mean; "

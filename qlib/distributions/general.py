@@ -1,5 +1,7 @@
 """Distributions that need not be of phase type."""
 
+import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -109,8 +111,35 @@ class Frozen(Distribution):
         return vars(self)["_text"]
 
     def moment(self, order: int) -> float:
-        """Return ``E[T**order]``."""
-        return float(self.frozen.moment(validate.integer("order", order)))
+        """Return ``E[T**order]``, which is infinite if the tail is too heavy."""
+        order = validate.integer("order", order)
+        if order >= self._tail_index - 1e-9:
+            return math.inf
+        if order == 3:  # SciPy may integrate for this even where it has a formula for the skewness
+            mean, var, skew = map(float, self.frozen.stats("mvs"))
+            value = skew * abs(var) ** 1.5 + 3 * mean * var + mean**3
+        else:
+            value = float(self.frozen.moment(order))
+        return value if value >= 0 else math.inf
+
+    @cached_property
+    def _tail_index(self) -> float:
+        """The ``a`` for which the density ends like ``t**-(a + 1)``; infinite if there is none.
+
+        Moments diverge from that order on. For those, SciPy may give NaN or any finite number.
+        """
+        if self.frozen.support()[1] < math.inf:
+            return math.inf
+        median, before, index = self.frozen.median(), math.nan, math.nan
+        for far in (1e2, 1e4, 1e8, 1e16, 1e32):
+            with np.errstate(all="ignore"):  # the density may underflow this far out
+                fall = -np.diff(self.frozen.logpdf([median * far, median * far * 10]))[0]
+            if not math.isfinite(fall):
+                break
+            before, index = index, fall / math.log(10) - 1
+            if index > 100:
+                return math.inf
+        return index if abs(index - before) < 1e-4 else math.inf
 
     def lst(self, s: ArrayLike) -> np.ndarray:
         """Return ``E[exp(-s T)]`` by adaptive quadrature, for ``s`` with real part at least 0."""
@@ -136,6 +165,10 @@ class Frozen(Distribution):
     def ppf(self, q: ArrayLike) -> np.ndarray:
         """Return the smallest ``t`` with ``cdf(t) >= q``."""
         return self.frozen.ppf(quantile_levels(q))
+
+    def isf(self, q: ArrayLike) -> np.ndarray:
+        """Return the smallest ``t`` with ``sf(t) <= q``, also for ``q`` far below 1e-16."""
+        return self.frozen.isf(quantile_levels(q))
 
     def _draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         return self.frozen.rvs(size=size, random_state=rng)

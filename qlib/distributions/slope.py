@@ -1,13 +1,15 @@
 """The difference quotient of a Laplace-Stieltjes transform, free of cancellation."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg, special
+from scipy import special
 
 from qlib.distributions.base import Distribution
-from qlib.distributions.general import Deterministic, Frozen, Gamma
+from qlib.distributions.complement import resolvents
+from qlib.distributions.general import Deterministic, Gamma
 from qlib.distributions.phase_type import Erlang, PhaseType
 from qlib.errors import warn_accuracy
 from qlib.numerics.panels import graded_rule
@@ -25,16 +27,6 @@ def _fixed(a: np.ndarray, b: np.ndarray, t: np.ndarray | float) -> np.ndarray:
     """Return the slope for a time that is always ``t``."""
     a, b = np.where(a.real <= b.real, [a, b], [b, a])
     return t * np.exp(-a * t) * _ratio(-special.expm1((a - b) * t), (b - a) * t, 1)
-
-
-def first_moments(time: Distribution) -> np.ndarray:
-    """Return the first three moments, with infinity for those that do not exist."""
-    if isinstance(time, Frozen):  # its `moment` would try to integrate a divergent tail
-        mean, var, skew = map(float, time.frozen.stats("mvs"))
-        moments = np.array([mean, var + mean**2, skew * abs(var) ** 1.5 + 3 * mean * var + mean**3])
-    else:
-        moments = np.array([time.moment(order) for order in (1, 2, 3)])
-    return np.where(moments > 0, moments, np.inf)
 
 
 class Slope:
@@ -67,27 +59,13 @@ class Slope:
             step = (y - x) / x
             fall = _ratio(-special.expm1(-shape * special.log1p(step)), step, shape)
             return np.exp(-(shape + 1) * np.log(x)) * fall / time.rate
+        route: Callable[..., np.ndarray]
         if isinstance(time, PhaseType):
-            route, width = self._by_phases, len(time.initial)
+            route, width = partial(resolvents, time, time.exits), len(time.initial)
         else:
             route, width = self._by_quadrature, len(self._rules[0][0])
         blocks = np.array_split(np.stack([x.ravel(), y.ravel()]), 1 + x.size * width // _BLOCK, 1)
         return np.concatenate([route(*block) for block in blocks]).reshape(x.shape)
-
-    @cached_property
-    def _triangular(self) -> tuple[np.ndarray, ...]:
-        assert isinstance(self.time, PhaseType)
-        form, basis = linalg.schur(self.time.generator, output="complex")
-        return self.time.initial @ basis, form, basis.conj().T @ self.time.exits
-
-    def _by_phases(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Apply both resolvents of the generator to the exit rates, by back substitution."""
-        initial, form, exits = self._triangular
-        column = np.outer(exits, np.ones_like(a))
-        for s in (a, b):
-            for k in reversed(range(len(form))):
-                column[k] = (column[k] + form[k, k + 1 :] @ column[k + 1 :]) / (s - form[k, k])
-        return initial @ column
 
     @cached_property
     def _rules(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -96,8 +74,7 @@ class Slope:
         for order in (10, 7):
             low, below = map(np.ravel, graded_rule(0.5, 1e-10, 1 / 64, order))
             high, above = map(np.ravel, graded_rule(0.5, 1e-16, 1 / 64, order))
-            far = time.frozen.isf(high) if isinstance(time, Frozen) else time.ppf(1 - high)
-            times, weights = np.append(time.ppf(low), far), np.append(below, above)
+            times, weights = np.append(time.ppf(low), time.isf(high)), np.append(below, above)
             usable = np.isfinite(times) & (times > 0)
             rules.append((times[usable], weights[usable]))
         return rules

@@ -101,3 +101,40 @@ def test_inversion_warns_at_a_kink():
     assert wait.cdf(0.5) == pytest.approx(0.5 * np.exp(0.25), abs=1e-9)
     with pytest.warns(qlib.AccuracyWarning, match="kink"):
         assert wait.cdf(1) == pytest.approx(0.5 * np.exp(0.5), abs=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+@pytest.mark.parametrize(
+    ("family", "shapes", "first"),
+    [
+        (stats.pareto, [1.5], 2),
+        (stats.pareto, [3], 3),
+        (stats.lomax, [2], 2),
+        (stats.lomax, [3.5], 4),
+        (stats.fisk, [1.5], 2),
+        (stats.invweibull, [1.3], 2),
+        (stats.invgamma, [2.5], 3),
+        (stats.f, [4, 5], 3),
+    ],
+)
+def test_moments_diverge_from_the_index_of_the_tail(family, shapes, first, scale):
+    time = as_distribution("time", family(*shapes, scale=scale))
+    assert all(0 < time.moment(order) < np.inf for order in range(first))
+    assert all(time.moment(order) == np.inf for order in range(first, 7))
+
+
+def test_moments_that_only_just_exist():
+    for frozen, third in [
+        (stats.pareto(3.001), 3001),
+        (stats.lognorm(6), np.exp(162)),
+        (stats.truncpareto(1.5, 1e40), 1e60),
+    ]:
+        assert as_distribution("time", frozen).moment(3) == pytest.approx(third, rel=1e-9)
+    with pytest.raises(ValueError, match="has mean inf"):
+        as_distribution("time", stats.invweibull(0.4))
+
+
+def test_upper_quantiles():
+    assert qlib.Exponential(mean=2).isf(0.01) == pytest.approx(2 * np.log(100))
+    assert as_distribution("time", stats.pareto(2)).isf(1e-40) == pytest.approx(1e20)

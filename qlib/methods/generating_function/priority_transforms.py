@@ -7,7 +7,7 @@ import numpy as np
 
 from qlib import balance, validate
 from qlib.distributions.inverted import FromTransform
-from qlib.distributions.slope import Slope, first_moments
+from qlib.distributions.slope import Slope
 from qlib.errors import QuantityError, warn_accuracy
 from qlib.models.priority import Priority
 from qlib.numerics import EPS
@@ -31,7 +31,7 @@ class PriorityTransforms:
 
     def __init__(self, model: Priority) -> None:
         self.model, self.rates = model, np.array(model.arrival_rates)
-        self.moments = np.transpose([first_moments(time) for time in model.service_times])
+        self.moments = np.array([model.service_moments(order) for order in (1, 2, 3)])
         self.spare = 1 - np.append(0, np.cumsum(model.loads))
         self.slopes = [Slope(time) for time in model.service_times]
 
