@@ -91,7 +91,8 @@ def test_no_arrivals():
 
 def test_ten_longest_queues_hold_the_jobs_of_one():
     model = LongestQueue(arrival_rates=[0.08] * 10, service_times=EXP, preemptive=True)
-    solution = model.solve("power_series")
+    solution = model.solve()
+    assert solution.method == "power_series"
     assert model.methods.index("power_series") < model.methods.index("truncation")
     assert solution.details.symmetric
     assert solution.mean().sum() == pytest.approx(4)

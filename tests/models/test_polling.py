@@ -74,3 +74,21 @@ def test_rounds_that_take_no_time_are_summed():
     assert dict(service.outcomes) == pytest.approx(
         {(1, 1, 1, (1, 0)): 2 / 3, (1, 1, 0, (1, 0)): 1 / 3}
     )
+
+
+def test_littles_law_does_not_give_the_wait_of_a_rare_arrival():
+    model = BASE.replace(arrival_rates=[0.1, 0])
+    wait, rare = model.solve("truncation").mean_waiting_time()
+    assert wait == pytest.approx(model.solve().mean_waiting_time()[0]) and np.isnan(rare)
+    nobody = BASE.replace(arrival_rates=[0, 0]).solve("truncation")
+    for quantity in (nobody.mean_waiting_time, nobody.mean_sojourn_time):
+        with pytest.raises(qlib.MethodError, match="methods that do: branching, iteration$"):
+            quantity()
+    assert nobody.mean_workload().tolist() == [0, 0]
+
+
+def test_a_limited_model_with_a_rare_arrival_goes_to_the_method_that_gives_its_wait():
+    busy = Polling(arrival_rates=[0.1] * 4, service_times=Exponential(mean=1), disciplines=1)
+    assert busy.methods[:2] == ["power_series", "iteration"]
+    solution = busy.replace(arrival_rates=[0.1, 0.1, 0, 0.1]).solve()
+    assert solution.method == "iteration" and (solution.mean_waiting_time() > 0).all()

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from scipy import fft
@@ -170,27 +169,14 @@ def _obstacle(model: Polling) -> str | None:
     return infinite_mean(model)
 
 
-def _coarse(model: Polling) -> str | None:
-    """In four dimensions the grid is short, so the power series goes first where it applies.
-
-    It does not give the wait of a rare arrival, though.
-    """
-    if model.queues > 3 and all(model.stream_rates) and model.markov_obstacle() is None:
-        return _obstacle(model) or "the power series comes first"
-    return _obstacle(model)
-
-
-_declare = partial(
-    method,
+@method(
     "iteration",
     Polling,
+    rank=50,
+    obstacle=_obstacle,
     scope=f"up to {_MAX_QUEUES} queues",
     gives=LAW | {"mean_waiting_time"},
 )
-
-
-@_declare(rank=70, obstacle=_obstacle)
-@_declare(rank=50, obstacle=_coarse)
 def iteration(
     model: Polling, *, tol: float = 1e-7, max_states: int = 400_000, max_work: float = 3e10
 ) -> Result:

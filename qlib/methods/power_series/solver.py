@@ -11,6 +11,7 @@ from qlib.methods.power_series.series import FEWEST_TERMS, Series
 from qlib.methods.power_series.states import Layers
 from qlib.methods.power_series.symmetry import canonical_form
 from qlib.models.base import Model, State
+from qlib.models.longest_queue import LongestQueue
 from qlib.models.markov import MarkovModel
 from qlib.models.polling import Polling
 from qlib.registry import method
@@ -18,10 +19,16 @@ from qlib.solution import Result
 
 
 def _promote(model: Model) -> int | None:
-    """Go ahead of iteration and of truncation where their grids would be too large."""
+    """Go ahead of iteration, precedence and truncation where their grids would be too large."""
     if isinstance(model, Polling):
+        # A queue that no job joins adds little to a grid, and iteration gives its wait.
+        used = sum(map(bool, model.stream_rates))
         longest = 22 / max(1 - model.utilisation, 1e-6)
-        return 49 if model.queues >= 4 or longest**model.queues >= 1e6 else None
+        heavy = model.queues > 1 and longest >= 1000
+        if used >= 4 or heavy or longest**used >= 1e6 * 8.0 ** (used - model.queues):
+            return 49
+    if isinstance(model, LongestQueue) and model.symmetric and model.queues >= 7:
+        return 64
     return 69 if model.queues >= 4 else None
 
 
