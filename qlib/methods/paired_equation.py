@@ -14,7 +14,6 @@ import numpy as np
 from qlib.methods.quotient_law import (
     ExpandedLaw,
     fitted,
-    infinite_variance,
     quotient_law,
     remaining,
     tail_rate,
@@ -28,7 +27,7 @@ def paired_obstacle(model: PairedService) -> str | None:
     """Return the reason why the equation does not determine the model, or ``None``."""
     if not all(model.arrival_rates):
         return "it needs arrivals at both queues"
-    return infinite_variance([model.service_time])
+    return None if np.isfinite(model.service_time.moment(2)) else "it needs a finite variance"
 
 
 def paired_gaps(model: PairedService) -> np.ndarray:

@@ -76,12 +76,6 @@ def tail_rate(times: Iterable[Distribution]) -> float:
     return min(rates)
 
 
-def infinite_variance(times: Iterable[Distribution]) -> str | None:
-    """Return the reason why the means are infinite, or ``None``."""
-    finite = all(math.isfinite(time.moment(2)) for time in times)
-    return None if finite else "it needs times of finite variance"
-
-
 class ExpandedLaw(Inverted):
     """A law for two queues, with moments from a power series about ``(1, 1)``.
 

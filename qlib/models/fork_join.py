@@ -9,7 +9,7 @@ import numpy as np
 from scipy import integrate, special
 
 from qlib import validate
-from qlib.distributions import Distribution, Exponential, as_distributions
+from qlib.distributions import Deterministic, Distribution, Exponential, as_distributions
 from qlib.laws import NotGiven, Tabulated
 from qlib.models.base import State
 from qlib.models.clocks import Clock, ClockedModel
@@ -143,6 +143,16 @@ class ForkJoin(ClockedModel):
             origin=up,
         )
 
+    def methods_giving(self, quantity: str) -> list[str]:
+        """Return the methods whose solutions have the member ``quantity``, such as ``"pmf"``."""
+        found = super().methods_giving(quantity)
+        by_workloads = set(super().methods_giving("waiting_time"))
+        if quantity.endswith("_time") and any(self.solo_rates) and not self.exponential:
+            found = [name for name in found if name in by_workloads]
+        if "waiting" in quantity and any(isinstance(t, Deterministic) for t in self.service_times):
+            found = [name for name in found if name not in by_workloads]
+        return found
+
     def _moments(self, order: int) -> np.ndarray:
         return np.array([time.moment(order) for time in self.service_times])
 
@@ -161,9 +171,12 @@ class ForkJoin(ClockedModel):
         """Return the mean time until all parts have started (``own=0``) or finished (1)."""
         if self.arrival_rate and not any(self.solo_rates):
             # Jobs leave in order, so the longest queue holds them all, and Little's law applies.
-            counts, probs = _states(solution)
-            present = np.maximum(counts.max(axis=1) - 1 + own, 0)
-            return np.array([probs @ present / self.arrival_rate])
+            if hasattr(solution.details, "expect"):  # a power series sums any mean directly
+                present, _ = solution.details.expect(lambda n: max(max(n) - 1 + own, 0))
+            else:
+                counts, probs = _states(solution)
+                present = probs @ np.maximum(counts.max(axis=1) - 1 + own, 0)
+            return np.array([present / self.arrival_rate])
         if not self.exponential and any(self.solo_rates):
             raise NotGiven("with solo jobs, queue lengths give it for exponential services only")
         counts, probs = _states(solution)

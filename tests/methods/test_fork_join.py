@@ -97,7 +97,7 @@ def test_constant_service_is_the_limit_of_erlang():
     for name in ROUTES[1:]:
         s = model(Deterministic(1)).solve(name, tol=1e-5)
         assert s.mean_sojourn_time() == pytest.approx(limit, rel=1e-5)
-        with pytest.raises(MethodError, match="constant"):
+        with pytest.raises(MethodError, match="constant.*none does"):
             s.waiting_time()
 
 
@@ -126,6 +126,17 @@ def test_three_servers_in_light_traffic_wait_for_the_largest_part():
     for rate in [0, 1e-7]:
         model = ForkJoin(arrival_rate=rate, service_times=[Exponential(mean=1)] * 3)
         assert model.solve().mean_sojourn_time() == pytest.approx(11 / 6, rel=1e-6)
+
+
+def test_power_series_gives_the_sojourn_time():
+    s = ForkJoin(arrival_rate=0.5, service_times=Exponential(mean=1)).solve("power_series")
+    assert s.mean_sojourn_time() == pytest.approx(2.875, rel=1e-6)
+
+
+def test_queue_lengths_alone_do_not_give_times_with_solo_jobs_and_phases():
+    s = ERLANG.replace(arrival_rate=0.02, solo_rates=[0.02, 0]).solve("truncation")
+    with pytest.raises(MethodError, match="methods that do: integral_equation, boundary_value$"):
+        s.mean_sojourn_time()
 
 
 def test_model_checks_its_arguments():

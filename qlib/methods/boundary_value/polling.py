@@ -20,7 +20,6 @@ from qlib.methods.boundary_value.oval import Oval, Point, transform
 from qlib.methods.quotient_law import (
     ExpandedLaw,
     fitted,
-    infinite_variance,
     quotient_law,
     remaining,
     settle,
@@ -95,7 +94,8 @@ def _obstacle(model: Polling) -> str | None:
     times = model.service_times + model.switchover_times
     if abs(transform(times, np.array([sum(model.arrival_rates)])).plain[0]) < 1e-150:
         return "so many jobs arrive in one cycle that its contour underflows"
-    return infinite_variance(times)
+    finite = all(np.isfinite(time.moment(3)) for time in times)
+    return None if finite else "it converges too slowly if a time has an infinite third moment"
 
 
 @method("boundary_value", Polling, rank=36, obstacle=_obstacle, scope="two queues, both 1-limited")
