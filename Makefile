@@ -2,9 +2,11 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 READY := .venv/.ready
+SOLVER_TESTS := $(addprefix tests/,balance distributions laws methods models numerics trust \
+	test_limits.py test_solution.py)
 export PATH := $(BIN):$(PATH)
 
-.PHONY: book pdf lab test test-site lint format clean
+.PHONY: book pdf lab test test-site test-oldest bench lint format clean
 
 book: $(READY)
 	.venv/bin/jupyter-book build . --warningiserror --keep-going
@@ -22,6 +24,15 @@ test: $(READY)
 test-site: pdf
 	.venv/bin/python -m pytest tests/site -m site -n 2 --dist loadfile
 
+# The solvers' tests on the oldest NumPy and SciPy, which have wheels up to Python 3.12.
+test-oldest: _build/oldest/.ready
+	OPENBLAS_NUM_THREADS=1 _build/oldest/bin/python -m pytest -n auto --maxprocesses 8 \
+		-o addopts=--import-mode=importlib $(SOLVER_TESTS)
+
+# Rewrites the performance appendix; `make bench SECTIONS="polling strip"` measures only those.
+bench: _build/bench/.ready
+	_build/bench/bin/python tests/benchmarks $(SECTIONS)
+
 lint: $(READY)
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
@@ -38,4 +49,14 @@ $(READY): requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: make PYTHON=/path/to/python")'
 	$(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install -r requirements.txt -e .
+	touch $@
+
+_build/oldest/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install 'numpy==2.0.*' 'scipy==1.14.*' pytest pytest-xdist -e '.[widgets]'
+	touch $@
+
+_build/bench/.ready: requirements.txt pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install -c requirements.txt -e '.[bench]'
 	touch $@

@@ -4,12 +4,13 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
 import ipywidgets
 import matplotlib
+from IPython.core.getipython import get_ipython
 from matplotlib.figure import Figure
 
 from qlib.errors import AccuracyWarning, UnstableError
@@ -30,7 +31,7 @@ class Explorer:
     draw
         Called as ``draw(figure, **settings)`` with an empty matplotlib figure. It may return a
         sentence to show under the picture. An `UnstableError` or an `AccuracyWarning` from it
-        is shown there too.
+        is shown there too. Recent pictures are reused until the next cell is run.
     caption
         Plain text that says what to look at.
     alt
@@ -102,13 +103,19 @@ class Explorer:
         inputs = {name: _input(control) for name, control in self.controls.items()}
         picture = ipywidgets.HTML(self._html(self._first or self.frame()))
 
+        @lru_cache(maxsize=32)
+        def html_at(places: tuple[int, ...], cells_run: object) -> str:
+            chosen = zip(self.controls.items(), places, strict=True)
+            return self._html(self.frame(**{name: c.values[i] for (name, c), i in chosen}))
+
         def redraw(change: object) -> None:
-            settings = {name: self.controls[name].values[w.index] for name, w in inputs.items()}
+            # A picture is reused only until a cell runs, which may change what `draw` reads.
+            cells_run = getattr(get_ipython(), "execution_count", object())
             try:
-                frame = self.frame(**settings)
+                picture.value = html_at(tuple(w.index for w in inputs.values()), cells_run)
             except Exception as error:  # ipywidgets would only log it, and keep a stale picture
-                frame = Frame(None, f"The drawing failed with {type(error).__name__}: {error}")
-            picture.value = self._html(frame)
+                note = f"The drawing failed with {type(error).__name__}: {error}"
+                picture.value = self._html(Frame(None, note))
 
         for widget in inputs.values():
             widget.observe(redraw, "index")

@@ -2,9 +2,12 @@
 
 import base64
 import io
+import threading
 from dataclasses import dataclass
+from functools import lru_cache
 from html import escape
 
+from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
 from matplotlib.figure import Figure
 
 DPI = 130
@@ -38,11 +41,33 @@ class Frame:
         return data and f"data:image/{self.format};base64,{data}"
 
 
+@lru_cache(maxsize=8)
+def _renderer(width: int, height: int, thread: int) -> RendererAgg:
+    return RendererAgg(width, height, DPI)
+
+
+class _Canvas(FigureCanvasAgg):
+    """Shares a renderer between pictures, as matplotlib keeps its typeset text with that."""
+
+    def get_renderer(self) -> RendererAgg:
+        return _renderer(*self.get_width_height(physical=True), threading.get_ident())
+
+
 def encode(figure: Figure, format: str) -> bytes:
     """Return the figure as PNG, which is quick to make, or as WebP, which is small."""
-    buffer = io.BytesIO()
+    buffer, canvas, dpi = io.BytesIO(), figure.canvas, figure.dpi
     options = {"compress_level": 2} if format == "png" else {"quality": 88, "method": 2}
-    figure.savefig(buffer, format=format, dpi=DPI, pil_kwargs=options)
+    if format not in ("png", "webp"):
+        figure.savefig(buffer, format=format, dpi=DPI, pil_kwargs=options)
+        return buffer.getvalue()
+    # The canvas lays the figure out as it draws; savefig would go over it once more for that.
+    write = getattr(_Canvas(figure), f"print_{format}")
+    try:
+        figure.dpi = DPI
+        write(buffer, pil_kwargs=options)
+    finally:
+        figure.set_canvas(canvas)
+        figure.dpi = dpi
     return buffer.getvalue()
 
 
