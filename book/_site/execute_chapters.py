@@ -10,7 +10,9 @@ import json
 import os
 import re
 import shutil
+import tempfile
 import time
+import uuid
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from importlib.metadata import version
 from pathlib import Path
@@ -23,6 +25,7 @@ from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
 from sphinx.errors import ExtensionError
 from sphinx.util import logging
+from traitlets.config import Config
 
 import qlib
 from qlib.widgets.static import FOLDER_VARIABLE, PREFIX
@@ -56,7 +59,10 @@ def run(source: Path, folder: Path, key: str) -> float:
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     notebook = nbformat.read(source, 4)
-    client = NotebookClient(notebook, timeout=1200, coalesce_streams=False)
+    # Where there are local sockets, the kernel need not open a port.
+    sockets = {"transport": "ipc", "ip": f"{tempfile.gettempdir()}/kernel-{uuid.uuid4().hex[:8]}"}
+    config = Config(KernelManager=sockets if os.name == "posix" else {})
+    client = NotebookClient(notebook, timeout=1200, config=config)
     # Each notebook has a core to itself, so threads inside it would only compete.
     environment = os.environ | {FOLDER_VARIABLE: str(folder), "OPENBLAS_NUM_THREADS": "1"}
     try:
