@@ -35,7 +35,7 @@ def split(work):
     return spent
 
 
-def explorers():
+def explorers(notebooks=None):
     book = runpy.run_path(ROOT / "tests/book/test_chapters.py")
     draw, rows = Explorer.frame, []
 
@@ -48,7 +48,7 @@ def explorers():
         return Frame(None, "")
 
     with mock.patch.object(Explorer, "frame", first_frame), mock.patch("builtins.print"):
-        for path in book["NOTEBOOKS"]:
+        for path in notebooks or book["NOTEBOOKS"]:
             for _ in book["figures"](path):
                 pass
     return rows

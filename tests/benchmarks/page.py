@@ -20,16 +20,17 @@ Both sides of a row are measured in the same run, and the benchmark stops if the
 disagree. Differences are relative to the largest value. The peers run on their pure-Python paths,
 with their default settings.
 
-A truncated chain is as slow as its shape makes it, so the shortest queue has two rows. Both chains
-use the symmetry of the queues, are built with array operations, and are just long enough for ten
-digits. The second also drops the states in which the queues are far apart, which takes knowing
-beforehand how unlikely those are."""
+The time of a truncated chain depends on the care that goes into it, so the shortest queue has two
+rows. The first is `qlib`'s own `truncation`, which takes any model and enlarges its chain until ten
+digits are settled. The second is built with array operations, uses the symmetry of the queues, and
+is told beforehand how long the queues get and how far apart."""
 
 METHOD = """\
 - **Times are CPU times of single-threaded work**, because the machine is shared with other jobs.
   Each is the best of 3 to 30 runs; repeats stop once they have taken a few seconds, so the slowest
-  work runs once. Times include building the model and exclude imports. Other jobs still compete for
-  the processor's caches, so a ratio can move by a third between runs.
+  work runs once. Times include building the model, and exclude imports and building its inputs (for
+  polling, each side's distributions). Other jobs still compete for the processor's caches,
+  so a ratio can move by a third between runs.
 - **The slider is timed by the wall clock**, inside Chromium, from the key press until the new
   picture is decoded. The figure is the one on the welcome page. The two sliders move in turn, and
   the time is the median over the moves. It includes waiting for a free core. An explorer keeps its
@@ -117,8 +118,8 @@ def agreement(rows):
     yield (
         "These are mean queue lengths at load 0.7, with 95% intervals. The priority queues have "
         "deterministic and Erlang service times. The gap is the difference, in half-widths of its "
-        "own 95% interval. It should pass 1 in about one row of twenty, and the benchmark stops if "
-        "it passes 2."
+        "own 95% interval; the benchmark stops if it passes 2. All runs use the same seed, so the "
+        "rows are not independent of each other."
     )
     yield table(["Model", "Queue", "qlib", "Ciw", "Gap"], map(line, rows))
 

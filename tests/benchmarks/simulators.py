@@ -51,6 +51,22 @@ def priority(preemptive, servers):
     return model, network, [(1, "0"), (1, "1")]
 
 
+def two_stations():
+    chances = [[0.0, 0.5], [0.4, 0.0]]
+    network = ciw.create_network(
+        arrival_distributions=[dists.Gamma(2, 1), dists.Exponential(0.15)],
+        service_distributions=[dists.Deterministic(1.0), dists.Gamma(2, 0.7)],
+        number_of_servers=[1, 1],
+        routing=chances,
+    )
+    model = qlib.TwoStationNetwork(
+        interarrival_times=[Erlang(2, mean=2), Exponential(rate=0.15)],
+        service_times=[Deterministic(1.0), Erlang(2, mean=1.4)],
+        routing=chances,
+    )
+    return model, network, [(1, "Customer"), (2, "Customer")]
+
+
 def ciw_means(model, network, queues, customers):
     """Return the mean queue lengths by Little's law, and their 95% half-widths from batches."""
     ciw.seed(1)
@@ -113,6 +129,7 @@ def agreement():
         "Priority, 2 servers": priority(False, 2),
         "Preemptive priority, 1 server": priority(True, 1),
         "Preemptive priority, 2 servers": priority(True, 2),
+        "Two stations with feedback": two_stations(),
     }
     return [
         row

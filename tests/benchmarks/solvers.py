@@ -32,14 +32,22 @@ def truncated_chain(load, longest, spread):
 
 
 def shortest():
-    load, longest, rows = 0.99, 1350, []
-    ours, means = timed(
-        lambda: qlib.ShortestQueue(arrival_rate=2 * load, service_rates=[1, 1]).solve().mean(), 30
-    )
-    for spread, shape in [(longest, "both queues cut"), (26, "their difference cut too")]:
-        theirs, (mean, size) = timed(lambda spread=spread: truncated_chain(load, longest, spread))
+    def model():
+        return qlib.ShortestQueue(arrival_rate=1.98, service_rates=[1, 1])
+
+    def general():
+        solution = model().solve("truncation")
+        return solution.mean(), len(solution.details.states)
+
+    peers = {
+        "a chain built from the model's transitions": general,
+        "a chain written for this model": lambda: truncated_chain(0.99, 1350, 26),
+    }
+    (ours, means), rows = timed(lambda: model().solve().mean(), 30), []
+    for chain, solve in peers.items():
+        theirs, (mean, size) = timed(solve)
         work = "Shortest queue, 2 servers, load 0.99, means to 10 digits"
-        peer = f"SciPy's sparse LU, {shape} ({size:,} states)"
+        peer = f"SciPy's sparse LU on {chain} ({size:,} states)"
         check = f"differ by {agree(means, mean, 1e-10):.0e}"
         rows.append(contest(work, peer, ours, theirs, 300, check))
     return rows
@@ -65,7 +73,7 @@ def polling():
         [1 / time.mean() for time in model.switchover_times],
     ]
     streams = [[(np.array([[-rate]]), np.array([[rate]])) for rate in row] for row in rates]
-    ours, waits = timed(lambda: polling_model(50).solve().mean_waiting_time(), 30)
+    ours, waits = timed(lambda: model.replace().solve().mean_waiting_time(), 30)
     theirs, other = timed(lambda: polling_qsys_exhaustive(*streams))
     peer = f"{named('line-solver')}, `polling_qsys_exhaustive`"
     check = f"differ by {agree(waits, other, 1e-9):.0e}"

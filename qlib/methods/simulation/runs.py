@@ -53,12 +53,14 @@ class _Tally:
         self.products = np.zeros((model.queues, model.queues))
         self.cells: dict[tuple[int, ...], float] | None = defaultdict(float)
         self.shortest = math.inf
+        # With q queues, an event can add about q states of q numbers each to the walker's table.
+        self._chunk = min(_CHUNK, max(256, 64 * _CHUNK // model.queues**2))
 
     def run(self, events: int) -> tuple[float, np.ndarray]:
         """Advance, and return the time that passed and the job-time in each queue."""
         time, area = 0.0, np.zeros(self._model.queues)
-        for done in range(0, events, _CHUNK):
-            path, stays = self._walker.advance(min(_CHUNK, events - done))
+        for done in range(0, events, self._chunk):
+            path, stays = self._walker.advance(min(self._chunk, events - done))
             states = self._walker.chain.states
             if math.isinf(stays[-1]):
                 raise Trapped(self._model.counts(states[path[-1]]))

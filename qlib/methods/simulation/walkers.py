@@ -54,13 +54,19 @@ class Walker:
 
     def _restart(self, state: State) -> None:
         self.chain, self._at = Chain(self._model, state), 0
-        self._table = _Lazy(self._look_up)
+        self._table: list[Any] = [None]
 
     def advance(self, events: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the next states visited and the time in each, infinite if it is never left."""
         if len(self.chain.states) > _MAX_TABLE:
             self._restart(self.chain.states[self._at])
         return self._walk(events)
+
+    def _learn(self, number: int) -> Any:
+        """Fill in a state's row of the table, and leave room for the states that it leads to."""
+        self._table[number] = row = self._look_up(number)
+        self._table += [None] * (len(self.chain.states) - len(self._table))
+        return row
 
     def _look_up(self, number: int) -> Any:
         raise NotImplementedError
@@ -87,10 +93,10 @@ class JumpWalker(Walker):
         table, at, path = self._table, self._at, []
         for u in self.rng.random(events).tolist():
             path.append(at)
-            cuts, targets = table[at]
+            cuts, targets = table[at] or self._learn(at)
             at = targets[bisect(cuts, u)]
         self._at = at
-        visited = np.array(path)
+        visited = np.fromiter(path, np.intp, events)
         return visited, self._holding[visited]
 
 
@@ -133,7 +139,8 @@ class ClockWalker(Walker):
         for u in self.rng.random(events).tolist():
             before, remaining, running = remaining, {}, []
             wait, winner = math.inf, None
-            for name, speed, copies, draws, cuts, targets, clock in self._table[at]:
+            clocks = self._table[at] or self._learn(at)
+            for name, speed, copies, draws, cuts, targets, clock in clocks:
                 left = remaining[name] = before.get(name) or []
                 if len(left) != copies:
                     left += itertools.islice(draws, fresh_copies(clock, len(left)))
