@@ -9,13 +9,12 @@ import numpy as np
 from scipy import integrate, special
 
 from qlib import validate
-from qlib.distributions import Distribution, Exponential, as_distributions
+from qlib.distributions import Deterministic, Distribution, Exponential, as_distributions
 from qlib.laws import NotGiven, Tabulated
 from qlib.models.base import State
 from qlib.models.clocks import Clock, ClockedModel
+from qlib.models.quarter_plane import QuarterPlaneWalk
 from qlib.solution import Solution
-
-__all__ = ["ForkJoin"]
 
 _UNIT = Exponential(rate=1)
 _MAX_CELLS = 1_000_000
@@ -128,6 +127,30 @@ class ForkJoin(ClockedModel):
             if state[i]:
                 yield Clock(("service", i), time, changed(i, -1))
 
+    @cached_property
+    def walk(self) -> QuarterPlaneWalk:
+        """The pair of queue lengths as a walk, for two servers with exponential service times."""
+        if self.queues != 2 or not self.exponential:
+            raise ValueError("only a ForkJoin with two exponential servers is a walk in the plane")
+        west, south = (1 / self._moments(1)).tolist()
+        up = {(1, 1): self.arrival_rate, (1, 0): self.solo_rates[0], (0, 1): self.solo_rates[1]}
+        return QuarterPlaneWalk(
+            interior=up | {(-1, 0): west, (0, -1): south},
+            horizontal=up | {(-1, 0): west},
+            vertical=up | {(0, -1): south},
+            origin=up,
+        )
+
+    def methods_giving(self, quantity: str) -> list[str]:
+        """Return the methods whose solutions have the member ``quantity``, such as ``"pmf"``."""
+        found = super().methods_giving(quantity)
+        by_workloads = set(super().methods_giving("waiting_time"))
+        if quantity.endswith("_time") and any(self.solo_rates) and not self.exponential:
+            found = [name for name in found if name in by_workloads]
+        if "waiting" in quantity and any(isinstance(t, Deterministic) for t in self.service_times):
+            found = [name for name in found if name not in by_workloads]
+        return found
+
     def _moments(self, order: int) -> np.ndarray:
         return np.array([time.moment(order) for time in self.service_times])
 
@@ -146,9 +169,12 @@ class ForkJoin(ClockedModel):
         """Return the mean time until all parts have started (``own=0``) or finished (1)."""
         if self.arrival_rate and not any(self.solo_rates):
             # Jobs leave in order, so the longest queue holds them all, and Little's law applies.
-            counts, probs = _states(solution)
-            present = np.maximum(counts.max(axis=1) - 1 + own, 0)
-            return np.array([probs @ present / self.arrival_rate])
+            if hasattr(solution.details, "expect"):  # a power series sums any mean directly
+                present, _ = solution.details.expect(lambda n: max(max(n) - 1 + own, 0))
+            else:
+                counts, probs = _states(solution)
+                present = probs @ np.maximum(counts.max(axis=1) - 1 + own, 0)
+            return np.array([present / self.arrival_rate])
         if not self.exponential and any(self.solo_rates):
             raise NotGiven("with solo jobs, queue lengths give it for exponential services only")
         counts, probs = _states(solution)
