@@ -77,7 +77,8 @@ def picture_html(address: str, alt: str, note: str, size: tuple[float, float]) -
     source = f'src="{address}"' if address else "hidden"
     return (
         f'<div style="max-width:{width * 100:.0f}px;aspect-ratio:{width}/{height}">'
-        f'<img {source} loading="lazy" alt="{escape(alt)}" style="width:100%;border-radius:4px"></div>'
+        f'<img {source} loading="lazy" alt="{escape(alt)}" '
+        'style="width:100%;border-radius:4px"></div>'
         f'<p class="qlib-note" aria-live="polite" style="line-height:1.4">{escape(note)}</p>'
     )
 

@@ -27,7 +27,7 @@ is told beforehand how long the queues get and how far apart."""
 
 METHOD = """\
 - **Times are CPU times of single-threaded work**, because the machine is shared with other jobs.
-  Each is the best of 3 to 30 runs; repeats stop once they have taken a few seconds, so the slowest
+  Each is the best of up to 30 runs; repeats stop once they have taken a few seconds, so the slowest
   work runs once. Times include building the model, and exclude imports and building its inputs (for
   polling, each side's distributions). Other jobs still compete for the processor's caches,
   so a ratio can move by a third between runs.
