@@ -18,6 +18,7 @@ repository:
   branch: main
 
 sphinx:
+  recursive_update: true
   extra_extensions:
     - sphinx.ext.autodoc
     - sphinx.ext.napoleon

@@ -1,12 +1,16 @@
 """A Sphinx extension for what surrounds a page: launch buttons, and only the scripts it needs."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 from sphinx.application import Sphinx
 from sphinx.config import Config
 
+SPLIT = re.compile(
+    r"\\\[\\begin\{split\}((?:(?!\\end\{split\}).)*\\tag.*?)\\end\{split\}\\\]", re.DOTALL
+)
 UNUSED = ("sphinx-design", "design-tabs", "thebe")
 
 
@@ -34,6 +38,12 @@ def drop_unused_files(
         ]
 
 
+def allow_tags(app: Sphinx, name: str, template: str, context: dict[str, Any], _: Any) -> None:
+    """Unwrap the ``split`` that Sphinx puts round a formula of several lines: it forbids a tag."""
+    if "body" in context:
+        context["body"] = SPLIT.sub(r"\\[\1\\]", context["body"])
+
+
 def slim_mathjax(app: Sphinx, config: Config) -> None:
     """Load only the parts of MathJax that the book needs: two thirds of the usual bundle."""
     parts = ["input/tex", "output/chtml", "a11y/assistive-mml"]
@@ -52,6 +62,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
     """Register the extension."""
     app.connect("config-inited", offer_launch_buttons)
     app.connect("html-page-context", drop_unused_files, priority=900)
+    app.connect("html-page-context", allow_tags)
     app.connect("config-inited", slim_mathjax)
     app.connect("build-finished", empty_icon_script)
     return {"parallel_read_safe": True}

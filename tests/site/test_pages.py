@@ -70,7 +70,7 @@ def test_page_on_a_phone_shows_its_math_and_every_control_works(page, name):
             start, shown = control.input_value(), []
             for key in ("Home", "End"):
                 control.press(key)
-                if image.is_visible():
+                if image.get_attribute("hidden") is None:
                     assert loaded(image)
                     shown.append(image.get_attribute("src"))
                 else:
@@ -114,16 +114,16 @@ def test_launch_buttons_appear_only_with_a_repository_address(tmp_path):
     assert ("mybinder.org" in primer) == ("colab.research" in primer) == has_address
 
     shutil.copytree(ROOT / "book" / "_site", tmp_path / "book" / "_site")
-    shutil.copy(ROOT / "_config.yml", tmp_path)
+    config = yaml.safe_load((ROOT / "_config.yml").read_text(encoding="utf-8"))
+    config["repository"]["url"] = "https://github.com/owner/name"
+    (tmp_path / "_config.yml").write_text(yaml.safe_dump(config))
     (tmp_path / "_toc.yml").write_text("format: jb-book\nroot: book/page\n")
     notebook = json.loads((ROOT / "book" / "welcome.ipynb").read_text(encoding="utf-8"))
     (tmp_path / "book" / "page.ipynb").write_text(
         json.dumps(notebook | {"cells": notebook["cells"][:1]})
     )
     command = [Path(sys.executable).with_name("jupyter-book"), "build", tmp_path]
-    subprocess.run(
-        command, check=True, env=os.environ | {"BOOK_REPOSITORY": "https://github.com/owner/name"}
-    )
+    subprocess.run(command, check=True, env=os.environ | {"BOOK_REPOSITORY": ""})
     built = (tmp_path / "_build" / "html" / "book" / "page.html").read_text(encoding="utf-8")
     assert "colab.research.google.com/github/owner/name/blob/main/book/page.ipynb" in built
     assert "mybinder.org/v2/gh/owner/name/main" in built
