@@ -126,7 +126,9 @@ def faults(name, seed, tally):
     for question, (ask, floor) in QUESTIONS.items():
         answers = [(s, a) for s in good if (a := quietly(lambda s=s, ask=ask: ask(s))) is not None]
         for s, answer in answers[1:]:
-            if not np.allclose(answer, answers[0][1], rtol=2e-5, atol=floor):
+            # The power series promises its probabilities to 100 times tol, in absolute terms.
+            series = question == "pmf" and "power_series" in (s.method, answers[0][0].method)
+            if not np.allclose(answer, answers[0][1], rtol=2e-5, atol=1e-5 if series else floor):
                 yield f"{model}: {question} is {answer} by {s.method}, not {answers[0][1]}"
     if best := next((s for s in good if s.method in means), None):
         twins = {"in another time unit": (model_for(name, seed, 1 / unit if seed % 3 else 3.0), 1)}
@@ -164,3 +166,12 @@ def test_the_stated_error_covers_the_true_one():
 def test_every_model_is_drawn():
     drawn = {type(model_for(name, 0, 1.0)).__name__ for name in draws["MAKERS"]}
     assert drawn == set(qlib.method_table()["model"])
+
+
+def test_simulation_intervals_cover_in_heavy_traffic():
+    queue = qlib.MultiServer(arrival_rate=0.95, service_time=qlib.Exponential(mean=1), servers=1)
+    with collect_accuracy():  # a run that warns is counted like any other
+        runs = [queue.solve("simulation", customers=400_000, seed=seed) for seed in range(100)]
+    covered = sum(abs(s.mean()[0] - 19) <= s.error[0] for s in runs)
+    print(f"{covered} of 100 intervals cover")
+    assert 90 <= covered <= 99

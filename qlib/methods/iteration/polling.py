@@ -242,7 +242,8 @@ def iteration(
     time, tables = _time_average(grid, table)
     better, lost = _summary(grid, time)
     rounds[-1] = (grid.sizes, rounds[-1][1] + cycles, better)
-    accuracy = lost.sum() + 64 * EPS if settled and lost.sum() < 0.5 else math.inf
+    # What the grid loses measures the error only while it is small.
+    accuracy = lost.sum() + 64 * EPS if settled and lost.sum() < 0.05 else math.inf
     law = _tabulate(grid, time, min(accuracy, 1))
     error = np.where(
         visits.used, accuracy * np.maximum(abs(better), 1e-300) + 2 * abs(better - mean), 0
