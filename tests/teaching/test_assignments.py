@@ -20,7 +20,7 @@ MISTAKES = {
     "rework": ("(m + 1, n - 1)", "(m, n - 1)"),
     "ring": ("result @ visit", "visit @ result"),
     "triage": ("-np.asarray(costs) / means", "means"),
-    "warm-up": (
+    "tiring": (
         "(up + current @ current @ down) @ inverse",
         "inverse @ (up + down @ current @ current)",
     ),
