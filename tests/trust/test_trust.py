@@ -126,9 +126,7 @@ def faults(name, seed, tally):
     for question, (ask, floor) in QUESTIONS.items():
         answers = [(s, a) for s in good if (a := quietly(lambda s=s, ask=ask: ask(s))) is not None]
         for s, answer in answers[1:]:
-            # The power series promises its probabilities to 100 times tol, in absolute terms.
-            series = question == "pmf" and "power_series" in (s.method, answers[0][0].method)
-            if not np.allclose(answer, answers[0][1], rtol=2e-5, atol=1e-5 if series else floor):
+            if not np.allclose(answer, answers[0][1], rtol=2e-5, atol=floor):
                 yield f"{model}: {question} is {answer} by {s.method}, not {answers[0][1]}"
     if best := next((s for s in good if s.method in means), None):
         twins = {"in another time unit": (model_for(name, seed, 1 / unit if seed % 3 else 3.0), 1)}
