@@ -246,3 +246,18 @@ def test_a_limit_names_its_option():
 def test_a_bad_option_is_named(bad):
     with pytest.raises((TypeError, ValueError), match=next(iter(bad))):
         shortest(0.5).solve("power_series", **bad)
+
+
+def test_other_quantities_warn_at_tol_and_every_time_they_are_asked_for():
+    times = qlib.Exponential(mean=1)
+    model = qlib.GPS(arrival_rates=[0.4995] * 2, service_times=times, weights=[1, 1])
+    solution = model.solve("power_series", max_states=2500, max_terms=60)
+    for i in (0, 0, 1):
+        with pytest.warns(qlib.AccuracyWarning, match=rf"marginal\({i}\)"):
+            solution.marginal(i)
+    model = qlib.Priority(
+        arrival_rates=[1.25, 0.748], service_times=times, preemptive=False, servers=2
+    )
+    solution = model.solve("power_series", max_states=2500, max_terms=60)
+    with pytest.warns(qlib.AccuracyWarning, match=r"pmf\(\) with an error of up to .*e-0[67]"):
+        solution.pmf(*np.indices((3, 3)))

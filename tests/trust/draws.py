@@ -208,3 +208,29 @@ def feedback_priority(rng, load, unit):
     return qlib.FeedbackPriority(
         interarrival_times=times(rng, 2 * means / load), service_times=times(rng, means)
     )
+
+
+# For each of these, reversing the arguments named exchanges the queues.
+REVERSED = {
+    qlib.ShortestQueue: "service_rates",
+    qlib.LongestQueue: "arrival_rates service_times",
+    qlib.Polling: "arrival_rates service_times switchover_times disciplines",
+    qlib.GPS: "arrival_rates service_times weights",
+    qlib.CoupledProcessors: "arrival_rates service_times shared_speeds solo_speeds",
+    qlib.ForkJoin: "service_times solo_rates",
+    qlib.PairedService: "arrival_rates",
+    qlib.RestrictedSharing: "arrival_rates service_rates limits",
+}
+
+
+def mirrored(model):
+    """Return the model with its queues in reverse order, or None if they have different roles."""
+    if isinstance(model, qlib.Switch):
+        return model.replace(routing=np.fliplr(model.routing))
+    if isinstance(model, qlib.QuarterPlaneWalk):
+        regions = model.interior, model.vertical, model.horizontal, model.corner
+        steps = ({step[::-1]: rate for step, rate in region.items()} for region in regions)
+        names = "interior", "horizontal", "vertical", "origin"
+        return qlib.QuarterPlaneWalk(**dict(zip(names, steps, strict=True)))
+    fields = REVERSED.get(type(model), "").split()
+    return model.replace(**{f: getattr(model, f)[::-1] for f in fields}) if fields else None

@@ -5,11 +5,12 @@ With -s, each test prints its counts.
 """
 
 import contextlib
-import functools
 import os
 import runpy
 from collections import Counter
+from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -26,13 +27,6 @@ LIMITS = {
     "power_series": {"max_states": 2500, "max_terms": 60},
     "precedence": {"max_states": 2500},
     "iteration": {"max_states": 10_000},
-}
-# For each of these, reversing the arguments named exchanges the queues.
-MIRRORED = {
-    qlib.ShortestQueue: ["service_rates"],
-    qlib.LongestQueue: ["arrival_rates", "service_times"],
-    qlib.GPS: ["arrival_rates", "service_times", "weights"],
-    qlib.CoupledProcessors: ["arrival_rates", "service_times", "shared_speeds", "solo_speeds"],
 }
 
 
@@ -54,6 +48,12 @@ def solve(model, method):
         return model.solve(method, **LIMITS.get(method, {})), bool(notes)
 
 
+def waits(s):
+    """Return the distributions of the waits that a solution gives, by stream."""
+    streams = np.flatnonzero(s.model.stream_rates or 1)
+    return {i: wait for i in streams if (wait := quietly(partial(s.waiting_time, i)))}
+
+
 def inconsistencies(s):
     """Yield the ways in which an unwarned solution contradicts itself."""
     model, mean = s.model, quietly(s.mean)
@@ -63,6 +63,9 @@ def inconsistencies(s):
     total = quietly(lambda: s.pgf(*[1] * model.queues))
     if total is not None and not abs(total - 1) < 1e-6:
         yield f"total probability {total}"
+    moments = quietly(lambda: [s.marginal(0).moment(k) for k in (0, 1)])
+    if moments and not np.allclose(moments, [1, mean[0]], rtol=1e-6, atol=1e-12):
+        yield f"a marginal with the sum and mean {moments}, and the mean {mean[0]}"
     stays = quietly(s.mean_sojourn_time)
     # The switch does not count the job in service, and a forked job is in several queues.
     plain = model.stream_rates and type(model).__name__ not in ("Switch", "ForkJoin")
@@ -71,24 +74,33 @@ def inconsistencies(s):
         present = rates[rates > 0] @ stays[rates > 0]
         if not np.isclose(present, mean.sum(), rtol=1e-6, atol=0):
             yield f"Little's law: {present} against {mean.sum()}"
-    law = None
-    with contextlib.suppress(TypeError, ValueError):
-        law = (
-            qlib.pseudo_conservation_law
-            if isinstance(model, qlib.Polling)
-            else qlib.conservation_law
-        )(model)
-    if (
-        law
-        and (waits := quietly(s.mean_waiting_time)) is not None
-        and not abs(law.gap(waits)) < 1e-5
-    ):
-        yield f"conservation law missed by {law.gap(waits)}"
+    if (delays := quietly(s.mean_waiting_time)) is None:
+        return
+    for i, wait in waits(s).items():
+        if (own := quietly(wait.mean)) is not None:
+            floor = 0 if stays is None else 1e-9 * stays[i]
+            if not np.isclose(own, delays[i], rtol=2e-5, atol=floor):
+                yield f"wait {i} has a distribution with mean {own}, and the mean {delays[i]}"
+    law = qlib.pseudo_conservation_law if isinstance(model, qlib.Polling) else qlib.conservation_law
+    try:
+        gap = law(model).gap(delays)
+    except (TypeError, ValueError):  # the model has no such law
+        return
+    if not abs(gap) < 1e-5:
+        yield f"conservation law missed by {gap}"
+
+
+def tails(s, times):
+    """Return the chances of a longer wait than each of ``times``, for the last stream."""
+    chances = s.waiting_time(s.model.streams - 1).sf(times)
+    assert np.all((chances >= 0) & (chances <= 1)), chances
+    return chances
 
 
 # What two unwarned solutions must agree on besides the means, with the absolute error allowed.
 QUESTIONS = {
     "pmf": (lambda s: s.pmf(*np.indices((3,) * s.model.queues)), 1e-9),
+    "marginal": (lambda s: s.marginal(s.model.queues - 1).sf([0, 3, 30]), 1e-7),
     "var": (lambda s: s.var(), 1e-9),
     "corr": (lambda s: np.nan_to_num(s.corr()), 1e-5),
     "workload": (lambda s: s.mean_workload(), 0),
@@ -96,49 +108,75 @@ QUESTIONS = {
 }
 
 
+def disagreements(good):
+    """Yield the questions to which unwarned solutions of one model give different answers."""
+    questions = dict(QUESTIONS)
+    for s in good:
+        if (stays := quietly(s.mean_sojourn_time)) is not None and np.isfinite(stays[-1]):
+            questions["wait"] = partial(tails, times=stays[-1] * np.array([0, 0.37, 2.9])), 1e-7
+            break
+    for question, (ask, floor) in questions.items():
+        answers = [(s, a) for s in good if (a := quietly(partial(ask, s))) is not None]
+        for s, answer in answers[1:]:
+            first, expected = answers[0]
+            if not np.allclose(answer, expected, rtol=2e-5, atol=floor):
+                yield f"{question} is {answer} by {s.method}, and {expected} by {first.method}"
+
+
+class Outcome(NamedTuple):
+    """The means that a method gave, in the order of the queues of the first model."""
+
+    method: str
+    mean: np.ndarray
+    error: np.ndarray
+    tol: float
+    warned: bool
+
+
+def misses(outcomes, tally, label):
+    """Judge each outcome by the most accurate one of another method, and by its own twin."""
+    for one in outcomes:
+        good = [other for other in outcomes if other is not one and not other.warned]
+        twins = [other for other in good if other.method == one.method]
+        others = [other for other in good if other.method != one.method]
+        judges = sorted(others, key=lambda other: other.error.sum())[:1]
+        for judge in judges + twins:
+            off = abs(one.mean - judge.mean) - judge.error - 4e-16 * judge.mean
+            if judge.method != one.method:
+                tally["judged"] += 1
+                if not np.all(off <= one.error):
+                    tally["uncovered"] += 1
+                    print(f"{label}: {one} is off by {off}, says {judge.method}")
+            if not one.warned and not np.all(off <= one.tol * judge.mean):
+                yield f"{one} against {judge}"
+
+
 def faults(name, seed, tally):
-    unit = [1.0, 1e-6, 1e6][seed % 3]
-    model = model_for(name, seed, unit)
+    """Solve a model and its twin, which has another time unit and, if it can, swapped queues."""
+    unit, other_unit = [(1.0, 3.0), (1e-6, 1e6), (1e6, 1e-6)][seed % 3]
+    model, twin = model_for(name, seed, unit), model_for(name, seed, other_unit)
     if not model.stable:
         return
-    found = {}
-    for method, declared in registry.applicable(model).items():
-        if "tol" in declared.options() and declared.kind != "approximation":
-            found[method] = solve(model, method)
-            tally["refused" if not found[method] else "warned" if found[method][1] else "met"] += 1
-    found = {method: pair for method, pair in found.items() if pair}
-    good = [s for s, warned in found.values() if not warned]
-    for s in good:
-        yield from (f"{model} by {s.method}: {fault}" for fault in inconsistencies(s))
-    means = {m: s for m, (s, _) in found.items() if s.headline()[0] == "mean"}
-    for method, s in means.items():
-        others = [other for other in means.values() if other is not s]
-        judge = min(others, key=lambda other: other.error.sum(), default=None)
-        if judge is not None and judge in good:
-            off = abs(s.mean() - judge.mean()) - judge.error - 4e-16 * judge.mean()
-            tally["judged"] += 1
-            if not np.all(off <= s.error):
-                tally["uncovered"] += 1
-                print(f"{name} {seed}: {method} is off by {off}, with error {s.error}")
-            tol = registry.choose(model, method).options()["tol"]
-            if s in good and not np.all(off <= tol * judge.mean()):
-                yield f"{model}: {method} gives {s.mean()}, {judge.method} {judge.mean()}"
-    for question, (ask, floor) in QUESTIONS.items():
-        answers = [(s, a) for s in good if (a := quietly(lambda s=s, ask=ask: ask(s))) is not None]
-        for s, answer in answers[1:]:
-            if not np.allclose(answer, answers[0][1], rtol=2e-5, atol=floor):
-                yield f"{model}: {question} is {answer} by {s.method}, not {answers[0][1]}"
-    if best := next((s for s in good if s.method in means), None):
-        twins = {"in another time unit": (model_for(name, seed, 1 / unit if seed % 3 else 3.0), 1)}
-        if fields := MIRRORED.get(type(model)):
-            twins["mirrored"] = model.replace(**{f: getattr(model, f)[::-1] for f in fields}), -1
-        for how, (twin, order) in twins.items():
-            again, warned = solve(twin, best.method) or (None, True)
-            if not warned and not np.allclose(again.mean()[::order], best.mean(), 1e-6, 0):
-                yield f"{model} by {best.method} differs {how}: {again.mean()}"
+    mirror, outcomes = draws["mirrored"](twin), []
+    for version, order in (model, 1), (mirror or twin, -1 if mirror else 1):
+        good = []
+        for method, declared in registry.applicable(version).items():
+            if "tol" not in declared.options() or declared.kind == "approximation":
+                continue
+            s, warned = solve(version, method) or (None, True)
+            tally["refused" if s is None else "warned" if warned else "met"] += 1
+            good += [] if warned else [s]
+            if s is not None and s.headline()[0] == "mean":
+                tol = declared.options()["tol"]
+                outcomes.append(Outcome(method, s.mean()[::order], s.error[::order], tol, warned))
+        if version is model:
+            for s in good:
+                yield from (f"{model} by {s.method}: {fault}" for fault in inconsistencies(s))
+            yield from (f"{model}: {fault}" for fault in disagreements(good))
+    yield from (f"{model}: {fault}" for fault in misses(outcomes, tally, f"{name} {seed}"))
 
 
-@functools.cache
+@cache
 def examine(name):
     tally, found = Counter(), []
     for seed in range(FIRST, FIRST + COUNT):

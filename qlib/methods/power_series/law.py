@@ -11,7 +11,6 @@ from qlib.laws import Discrete, Law, NotGiven
 from qlib.methods.power_series.series import Series
 from qlib.methods.power_series.symmetry import arrangements, mean_monomial
 
-_SLACK = 100  # a quantity other than the means aims at tol, and warns beyond this multiple of it
 _LONGEST_TABLE = 1 << 17
 _BLOCK = 64
 
@@ -22,14 +21,17 @@ class SeriesLaw(Law):
     def __init__(self, series: Series, mean: np.ndarray, tol: float) -> None:
         self._series, self._mean, self._tol = series, mean, tol
         self._symmetric = series.layers.canonical is not None
-        self._answers: dict[str, np.ndarray] = {}
+        self._tables: dict[int, tuple[np.ndarray, float]] = {}
 
-    def _refined(self, name: str, attempt: Callable[[], tuple[np.ndarray, float]]) -> np.ndarray:
-        """Add terms until the error that ``attempt`` reports is small, or warn."""
+    def _refined(self, attempt: Callable[[], tuple[np.ndarray, float]]) -> tuple[np.ndarray, float]:
+        """Add terms until the error that ``attempt`` reports is small, or no more are allowed."""
         value, error = attempt()
         while not error <= self._tol and self._series.extend():
             value, error = attempt()
-        if not error <= _SLACK * self._tol:
+        return value, error
+
+    def _checked(self, name: str, value: np.ndarray, error: float) -> np.ndarray:
+        if not error <= self._tol:
             warn_accuracy(f"power_series gives {name} with an error of up to {error:.1e}")
         return value
 
@@ -56,7 +58,7 @@ class SeriesLaw(Law):
             spread = np.sqrt(abs(cov.diagonal()))
             return cov, np.max(both[1] / np.maximum(np.outer(spread, spread), 1e-200))
 
-        return self._refined("cov(), relative to the variances,", attempt)
+        return self._checked("cov(), relative to the variances,", *self._refined(attempt))
 
     def pmf(self, n: np.ndarray) -> np.ndarray:
         """Return the probability of each row of ``n``."""
@@ -85,7 +87,7 @@ class SeriesLaw(Law):
                 error[missing] = min(series.beyond(series.recursion.order, np.ones(1)).item(), 1)
             return _rounded(value, error) / copies, np.max(error / copies)
 
-        return self._refined("pmf()", attempt)[back.ravel()]
+        return self._checked("pmf()", *self._refined(attempt))[back.ravel()]
 
     def pgf(self, *z: np.ndarray) -> np.ndarray:
         """Return the generating function."""
@@ -106,14 +108,14 @@ class SeriesLaw(Law):
                 (values[k],), (errors[k],) = self._series.expect(partial(monomials, rows[k]))
             return values, errors.max(initial=0)
 
-        return self._refined("pgf()", attempt).reshape(points.shape[:-1])
+        return self._checked("pgf()", *self._refined(attempt)).reshape(points.shape[:-1])
 
     def marginal(self, i: int) -> Discrete:
         """Return the distribution of queue ``i``."""
-        name = f"marginal({0 if self._symmetric else i})"
-        if name not in self._answers:
-            self._answers[name] = self._refined(name, partial(self._table, i))
-        return Discrete(self._answers[name])
+        alike = 0 if self._symmetric else i
+        if alike not in self._tables:
+            self._tables[alike] = self._refined(partial(self._table, i))
+        return Discrete(self._checked(f"marginal({i})", *self._tables[alike]))
 
     def _table(self, i: int) -> tuple[np.ndarray, float]:
         """Return the probabilities of one queue's lengths, and their error.
@@ -148,6 +150,8 @@ class SeriesLaw(Law):
         end = np.flatnonzero(passed & (table <= error * 1e-3)).min(initial=size) or 1
         table = _rounded(table, error)[:end]
         moments = table @ np.arange(end)[:, None] ** np.arange(3) / [1, mean, square]
+        if not moments[0] > 0:
+            return table, np.inf
         return table / moments[0], max(error.max(), abs(moments - 1).max())
 
 

@@ -31,6 +31,8 @@ class Recursion:
         A row for each state: the total rate of its rises, and of all its moves.
     drained : bool
         Whether there are drains.
+    stiffness : float
+        How many times faster one of the first states is left than another, rises apart.
     """
 
     def __init__(self, layers: Layers) -> None:
@@ -39,6 +41,8 @@ class Recursion:
         self.counts = np.array([layers.model.counts(state) for state in layers.states[:size]])
         self.layer = np.searchsorted(layers.ends, np.arange(size), side="right")
         self.outflow = np.column_stack([rise, rise + others.sum(axis=1)])
+        speeds = others.sum(axis=1)[self.layer <= 1]
+        self.stiffness = float(speeds.max() / speeds[speeds > 0].min()) if speeds.any() else 1.0
         count, classes = csgraph.connected_components(others, connection="strong")
         sources, targets = (classes[ends] for ends in others.nonzero())
         closed = np.setdiff1d(np.arange(count), sources[sources != targets])

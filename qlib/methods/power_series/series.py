@@ -111,7 +111,7 @@ class Series:
                 terms = np.concatenate([terms[:1], terms[1:] - theta * terms[:-1]]) / (1 - theta)
             noise = np.maximum(noise, EPS * abs(terms).sum(axis=0) / (1 - theta))
         value, error = limit(terms)
-        return value, error + 16 * noise
+        return value, error + 16 * noise + 8 * EPS * (self.recursion.stiffness - 1) * abs(value)
 
     def expect(
         self,

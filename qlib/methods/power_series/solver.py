@@ -62,8 +62,8 @@ def power_series(
     model
         Any model that is a Markov chain.
     tol
-        Error allowed, relative to each mean. Other quantities aim at it too (probabilities in
-        absolute terms), and warn if they miss it more than a hundredfold.
+        Error allowed, relative to each mean. Other quantities are held to it too (probabilities
+        in absolute terms), each with its own warning.
     G
         The series is in ``theta = (1 + G) rho / (1 + G rho)``. By default ``G`` is about the
         least for which its terms do not grow.
