@@ -1,6 +1,7 @@
 """From a key press on a slider to the new picture, in JupyterLab."""
 
 import inspect
+import re
 import runpy
 import statistics
 import tempfile
@@ -40,7 +41,9 @@ MOVE = """async (box, key) => {
     await picture().decode();
     return (performance.now() - start) / 1000;
 }"""
-STEPS = [-1] * 4 + [1] * 8 + [-1] * 4
+#: From the default down to the first value, and from there up to the last stable one.
+STEPS = [-1] * 4 + [1] * 8
+PAUSE = 0.4  # seconds from a picture to the next key press
 
 
 def fixture(file, name):
@@ -49,26 +52,27 @@ def fixture(file, name):
 
 
 def move_both(page):
-    """Move the two sliders in turn, and return their times at new settings and at old ones."""
-    boxes = [page.locator(".qlib-explorer"), page.locator(".widget-interact")]
-    for box in boxes:
+    """Move one slider, then the other, and return their median times at settings not yet seen."""
+    medians, notes = [], []
+    for box in page.locator(".qlib-explorer"), page.locator(".widget-interact"):
         box.locator("img").wait_for()
-    place, seen, times = 0, set(), {False: [], True: []}
-    for step in STEPS:
-        place, pair = place + step, []
-        for box in boxes:
-            page.wait_for_timeout(400)
-            pair.append(box.evaluate(MOVE, "ArrowRight" if step > 0 else "ArrowLeft"))
-        note = boxes[0].locator(".qlib-note").inner_text()
-        require(note and note in boxes[1].inner_text(), f"interact does not say {note!r}")
-        times[place in seen].append(pair)
-        seen.add(place)
-    return times[False], times[True]
+        page.wait_for_timeout(3000)
+        place, seen, times = 0, {0}, []
+        for step in STEPS:
+            page.wait_for_timeout(1000 * PAUSE)
+            seconds = box.evaluate(MOVE, "ArrowRight" if step > 0 else "ArrowLeft")
+            times += [] if (place := place + step) in seen else [seconds]
+            seen.add(place)
+            notes.append(re.findall(r"99% of .*", box.inner_text()))
+        medians.append(statistics.median(times))
+    require(all(notes) and notes[: len(STEPS)] == notes[len(STEPS) :], "the quantiles differ")
+    return medians
 
 
-def slider():
+def race(draws_ahead):
     cells = nbformat.read(ROOT / "book/welcome.ipynb", 4).cells
-    sources = [next(cell.source for cell in cells if "Explorer(" in cell.source), INTERACT]
+    welcome = next(cell.source for cell in cells if "Explorer(" in cell.source)
+    sources = [welcome, f"{INTERACT}\nexplorer.draws_ahead = {draws_ahead}"]
     notebook = nbformat.v4.new_notebook(
         cells=[
             nbformat.v4.new_code_cell(s, metadata={"jupyter": {"source_hidden": True}})
@@ -89,15 +93,17 @@ def slider():
         kernel = "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel"
         page.wait_for_function(f"{kernel}?.status === 'idle'")
         page.evaluate("jupyterapp.commands.execute('notebook:run-all-cells')")
-        new, old = move_both(page)
-    peer = f"{named('ipywidgets')}, `interact`, same figure"
+        return move_both(page)
+
+
+def slider():
     return [
         contest(
-            f"Slider to picture in JupyterLab, {which} (wall time)",
-            peer,
-            *map(statistics.median, zip(*times, strict=True)),
+            f"Slider to picture in JupyterLab, {how} (wall time)",
+            f"{named('ipywidgets')}, `interact`, same figure",
+            *race(draws_ahead),
             3,
-            "both print the same quantile",
+            "both print the same quantiles",
         )
-        for which, times in [("a new setting", new), ("a setting seen before", old)]
+        for how, draws_ahead in [("stepping to new values", True), ("nothing drawn ahead", False)]
     ]
