@@ -6,6 +6,7 @@ import difflib
 import inspect
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
@@ -40,6 +41,10 @@ class Declaration:
 
     def options(self) -> dict[str, Any]:
         """Return the solver's options with their defaults."""
+        return dict(self._defaults)
+
+    @cached_property
+    def _defaults(self) -> dict[str, Any]:
         _, *options = inspect.signature(self.solver).parameters.values()
         return {option.name: option.default for option in options}
 
@@ -96,24 +101,23 @@ def method(
     return declare
 
 
-def applicable(model: Model) -> dict[str, Declaration]:
-    """Return the methods that apply to a model, best first."""
+def applicable(model: Model, name: str | None = None) -> dict[str, Declaration]:
+    """Return the methods that apply to a model, best first; given a name, only that one."""
     found: dict[str, Declaration] = {}
+    ancestors = set(type(model).__mro__)
     for declared in DECLARATIONS:
-        if isinstance(model, declared.model) and declared.obstacle(model) is None:
+        wanted = declared.model in ancestors and name in (None, declared.name)
+        if wanted and declared.obstacle(model) is None:
             found.setdefault(declared.name, declared)
     return dict(sorted(found.items(), key=lambda item: item[1].promote(model) or item[1].rank))
 
 
 def choose(model: Model, name: str | None) -> Declaration:
     """Return the named method or the best one, or explain why there is none."""
-    usable = applicable(model)
     if name is not None and not isinstance(name, str):
         raise TypeError(f"method must be a name such as 'truncation', not {name!r}")
-    if name is None and usable:
+    if usable := applicable(model, name):
         return next(iter(usable.values()))
-    if name in usable:
-        return usable[name]
     named = [declared for declared in DECLARATIONS if name in (None, declared.name)]
     reasons = {d.obstacle(model) or "" for d in named if isinstance(model, d.model)}
     if reasons:
@@ -125,7 +129,7 @@ def choose(model: Model, name: str | None) -> Declaration:
         close = difflib.get_close_matches(name or "", {d.name for d in DECLARATIONS}, 1)
         problem = f"there is no method {name!r}"
         problem += f" (did you mean {close[0]!r}?)" if close else ""
-    raise MethodError(f"{problem}. Methods that apply: {', '.join(usable) or 'none'}")
+    raise MethodError(f"{problem}. Methods that apply: {', '.join(applicable(model)) or 'none'}")
 
 
 def require_stable(model: Model) -> None:

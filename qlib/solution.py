@@ -80,7 +80,7 @@ class Solution:
     def __init__(self, model: Model, method: str, kind: str, result: Result) -> None:
         self.model, self.method, self.kind = model, method, kind
         self.law, self.details, self.bounds = result.law, result.details, result.bounds
-        self.error = np.array(np.broadcast_to(result.error, model.queues), dtype=float)
+        self.error = np.full(model.queues, result.error, dtype=float)
         self._own = result.own
 
     def _get(self, quantity: str, *args: Any) -> Any:

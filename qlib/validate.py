@@ -14,7 +14,7 @@ def number(
     """Return a finite float in ``[low, high]``, above zero if ``positive``."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if isinstance(value, bool) or not isinstance(value, (float, int, Real)):
         raise TypeError(f"{name} must be a number, not {value!r}")
     result = float(value)
     if not math.isfinite(result) or not low <= result <= high or (positive and result <= 0):

@@ -122,4 +122,4 @@ def phase_rate(kind: str, phases: float, rate: float | None, mean: float | None)
         raise TypeError(f"{kind} takes either rate= or mean=, and not both")
     if mean is None:
         return validate.number("rate", rate, positive=True)
-    return phases / validate.number("mean", mean, positive=True)
+    return validate.number("1 / mean", phases / validate.number("mean", mean, positive=True))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg, special
+from scipy import linalg
 
 from qlib import validate
 from qlib.distributions.base import Distribution, phase_rate
@@ -50,10 +50,13 @@ class PhaseType(Distribution):
             ends |= more
         if not ends.all():
             raise ValueError(f"generator must let every phase end; phase {ends.argmin()} cannot")
-        arrays = {"initial": np.array(start), "generator": rates, "exits": exits}
+        self._freeze(initial=np.array(start), generator=rates, exits=exits)
+        self._set(_arguments={"initial": start, "generator": rows})
+
+    def _freeze(self, **arrays: np.ndarray) -> None:
         for array in arrays.values():
             array.flags.writeable = False
-        self._set(_arguments={"initial": start, "generator": rows}, **arrays)
+        self._set(**arrays)
 
     def moment(self, order: int) -> float:
         """Return ``E[T**order]``."""
@@ -114,12 +117,15 @@ class Erlang(PhaseType):
     def __init__(self, k: int, *, rate: float | None = None, mean: float | None = None) -> None:
         k = validate.integer("k", k, 1, 1000)
         rate = phase_rate(type(self).__name__, k, rate, mean)
-        super().__init__(np.eye(k)[0], rate * (np.eye(k, k=1) - np.eye(k)))
+        unit = np.eye(k + 1)  # valid by construction, and checking would take most of the time
+        moves = rate * (unit[1:] - unit[:-1])
+        self._freeze(initial=unit[0, :k].copy(), generator=moves[:, :k].copy(), exits=moves[:, k])
         self._set(k=k, rate=rate, _arguments={"k": k, "rate": rate})
 
     def moment(self, order: int) -> float:
         """Return ``E[T**order]``."""
-        return float(special.poch(self.k, validate.integer("order", order)) / self.rate**order)
+        phases = range(self.k, self.k + validate.integer("order", order))
+        return math.prod([j / self.rate for j in phases], start=1.0)
 
     def lst(self, s: ArrayLike) -> np.ndarray:
         """Return the Laplace-Stieltjes transform ``E[exp(-s T)]``; ``s`` may be complex."""

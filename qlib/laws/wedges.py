@@ -1,6 +1,6 @@
 """A law of two queues given by product forms in the shorter length and the difference."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -69,15 +69,28 @@ class Wedges(Law):
         means = np.array([m + along + lead * (self.side == i) for i in (0, 1)])
         return value * (1 + along) * (1 + across), means, along * (1 + along), across * (1 + across)
 
+    @cached_property
+    def _sums(self) -> np.ndarray:
+        """Return the sums over all states of 1 and of each queue length."""
+        mass, means, _, _ = self._parts
+        first, second = means.reshape(2, -1) @ mass.ravel()
+        n, rows, columns = np.arange(len(self.corner)), self.corner.sum(1), self.corner.sum(0)
+        return np.array([mass.sum() + rows.sum(), first + n @ rows, second + n @ columns])
+
     def mass(self) -> float:
         """Return the sum over all states."""
-        return float(self._parts[0].sum() + self.corner.sum())
+        return float(self._sums[0])
+
+    def normalised(self) -> "Wedges":
+        """Return the law scaled to a `mass` of 1."""
+        mass = self.mass()
+        law = replace(self, weight=self.weight / mass, corner=self.corner / mass)
+        vars(law)["_sums"] = self._sums / mass
+        return law
 
     def mean(self) -> np.ndarray:
         """Return the mean of each queue length."""
-        mass, means, _, _ = self._parts
-        inner = np.indices(self.corner.shape) * self.corner
-        return (mass * means).sum(axis=(1, 2)) + inner.sum(axis=(1, 2))
+        return self._sums[1:].copy()
 
     def cov(self) -> np.ndarray:
         """Return the covariance matrix."""

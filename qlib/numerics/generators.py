@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
 
+_NEGLIGIBLE = 1e-60
+
 
 def flush(matrix: np.ndarray) -> np.ndarray:
     """In a large matrix, zero the entries below 1e-60 of the largest, in place.
@@ -17,7 +19,7 @@ def flush(matrix: np.ndarray) -> np.ndarray:
     """
     if len(matrix) > 40:
         sizes = abs(matrix)
-        matrix[sizes < 1e-60 * sizes.max()] = 0
+        matrix[sizes < _NEGLIGIBLE * sizes.max()] = 0
     return matrix
 
 
@@ -25,13 +27,17 @@ def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Return ``flush(a @ b)``, in bands of rows that skip the zeros at either end."""
     if len(a) < 200:
         return flush(a @ b)
-    result, filled = np.zeros((len(a), b.shape[1])), b != 0
+    result, filled, blocks = np.zeros((len(a), b.shape[1])), b != 0, []
     for first in range(0, len(a), 64):
         band = slice(first, first + 64)
         inner = _span(a[band].any(axis=0))
         outer = _span(filled[inner].any(axis=0))
-        np.matmul(a[band, inner], b[inner, outer], out=result[band, outer])
-    return flush(result)
+        blocks.append((band, outer, block := a[band, inner] @ b[inner, outer], abs(block)))
+    floor = _NEGLIGIBLE * max(sizes.max(initial=0) for *_, sizes in blocks)
+    for band, outer, block, sizes in blocks:
+        block[sizes < floor] = 0
+        result[band, outer] = block
+    return result
 
 
 def _span(present: ArrayLike) -> slice:
@@ -65,14 +71,14 @@ def occupation(rates: np.ndarray, exits: np.ndarray) -> np.ndarray:
     h = len(exits) // 2
     across, back = rates[:h, h:], rates[h:, :h]
     first = occupation(rates[:h, :h], exits[:h] + across.sum(axis=1))
-    onward, visits = flush(first @ across), flush(back @ first)
+    onward, visits = product(first, across), product(back, first)
     times = np.empty(rates.shape)
     times[h:, h:] = second = occupation(
-        rates[h:, h:] + back @ onward, exits[h:] + visits @ exits[:h]
+        rates[h:, h:] + product(back, onward), exits[h:] + visits @ exits[:h]
     )
-    times[:h, h:] = flush(onward @ second)
-    times[h:, :h] = second @ visits
-    times[:h, :h] = first + times[:h, h:] @ visits
+    times[:h, h:] = product(onward, second)
+    times[h:, :h] = product(second, visits)
+    times[:h, :h] = first + product(times[:h, h:], visits)
     return flush(times)
 
 

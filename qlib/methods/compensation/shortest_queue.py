@@ -9,11 +9,11 @@ and ``n`` the difference, ``alpha**m beta**n`` solves the interior equations the
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from qlib import validate
 from qlib.errors import LimitError
@@ -102,11 +102,14 @@ def _grow(rho: float, rates: Sequence[float], corner: int) -> tuple[list[Node], 
     return nodes, Wedges(weight, alphas, betas, side, offset, np.zeros((corner, corner)))
 
 
-def _rim(law: Wedges) -> np.ndarray:
-    """Return, for each side, the terms' sums at the states that border the corner."""
-    size = len(law.corner)
-    states = np.array([(size, m) for m in range(size)] + [(m, size) for m in range(size)])
-    return law.series(states).reshape(2, size)
+def _rim(law: Wedges) -> tuple[np.ndarray, float]:
+    """Return each side's sums at the states that border the corner, and how far they cancel."""
+    m = np.arange(len(law.corner))[:, None]
+    terms = law.weight * law.alpha**m * law.beta ** (len(m) - law.offset - m)
+    sides = law.side == [[0], [1]]
+    rim, sizes = sides @ terms.T, sides @ abs(terms).sum(axis=0)
+    sums = zip(rim.sum(axis=1).tolist(), sizes.tolist(), strict=True)
+    return rim, max(size / total if total > 0 else math.inf for total, size in sums)
 
 
 def _fill(rho: float, rates: Sequence[float], rim: np.ndarray) -> np.ndarray:
@@ -115,20 +118,23 @@ def _fill(rho: float, rates: Sequence[float], rim: np.ndarray) -> np.ndarray:
     The longer queue grows only from a state on the diagonal, so the flow out of that state
     equals the flow down from the next length.
     """
-    size = rim.shape[1]
+    size, b = rim.shape[1], np.array(rates)
     corner = np.zeros((size, size))
-    corner[-1, -1] = rim.sum(axis=1) @ rates / rho
+    corner[-1, -1] = (b @ rim).sum() / rho
+    # The two sides make one tridiagonal system, in which nothing links them.
+    bands = np.empty((3, 2, size))
+    bands[0], bands[1], bands[2] = -rho, 1 + rho, -b[::-1, None]
+    bands[:, :, 0] = (0, 0), rho + b, (0, 0)
     for k in range(size - 1, 0, -1):
-        known, unit = np.zeros((2, 2, k))
-        for side, (a, b) in enumerate([(rates[1], rates[0]), (rates[0], rates[1])]):
-            bands = np.repeat([[-a], [1 + rho], [-rho]], k, axis=1)
-            bands[1, 0] = rho + b
-            inflow = np.stack([b * rim[side, :k], np.zeros(k)], axis=1)
-            inflow[-1] += a * corner[k, k], rho / 2
-            known[side], unit[side] = linalg.solve_banded((1, 1), bands, inflow).T
-        corner[k - 1, k - 1] = known.sum(axis=1) @ rates / (rho * unit[:, -1].sum())
-        rim = known + corner[k - 1, k - 1] * unit
-        corner[k, :k], corner[:k, k] = rim
+        inflow = np.zeros((2, 2, k))
+        inflow[0] = b[:, None] * rim[:, :k]
+        inflow[0, :, -1] += b[::-1] * corner[k, k]
+        inflow[1, :, -1] = rho / 2
+        below, middle, above = bands[:, :, :k].reshape(3, -1)
+        solved = lapack.dgtsv(below[1:], middle, above[1:], inflow.reshape(2, -1).T)[3]
+        known, unit = solved.T.reshape(2, 2, k)
+        corner[k - 1, k - 1] = tie = (b @ known).sum() / (rho * (unit[0, -1] + unit[1, -1]))
+        corner[k, :k], corner[:k, k] = rim = known + tie * unit
     return corner
 
 
@@ -165,18 +171,17 @@ def compensation(model: ShortestQueue, *, tol: float = 1e-10, max_corner: int = 
     while True:
         if grown := _grow(rho, rates, size):
             nodes, law = grown
-            rim, sizes = _rim(law), _rim(replace(law, weight=abs(law.weight)))
-            if (sizes.sum(axis=1) <= _MAX_CANCELLATION * rim.sum(axis=1)).all():
+            rim, cancellation = _rim(law)
+            if cancellation <= _MAX_CANCELLATION:
                 break
         if size == max_corner or rho ** (3 * size) < 1e-250:
             advice = "raise max_corner" if size == max_corner else "further out it underflows"
             raise LimitError(f"the series does not settle outside a corner of {size}; {advice}")
         size = min(size + size // 2, max_corner)
-    law = replace(law, corner=_fill(rho, rates, rim))
-    law = replace(law, weight=law.weight / law.mass(), corner=law.corner / law.mass())
+    law.corner[:] = _fill(rho, rates, rim)
+    law = law.normalised()
     # The nearer the second alpha lies to the first, the more digits its coefficients lose.
     closeness = 1 / (1 - max((node.alpha for node in nodes[1:]), default=0) / rho**2)
-    cancellation = (sizes.sum(axis=1) / rim.sum(axis=1)).max()
     condition = min(size**2, 2 / min(rates)) + size  # of the tridiagonal systems
     rounding = EPS * (8 * cancellation * closeness + 8 * condition + 4 / (1 - rho))
     details = ShortestQueueTree(nodes, size)
