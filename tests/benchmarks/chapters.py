@@ -1,5 +1,6 @@
 """Solving against drawing, in the first picture of every explorer in the book."""
 
+import gc
 import runpy
 import signal
 import time
@@ -25,6 +26,7 @@ def split(work):
         )
         last = now
 
+    gc.disable()  # a collection of earlier figures would be charged to whatever it interrupts
     before = signal.signal(signal.SIGPROF, sample)
     signal.setitimer(signal.ITIMER_PROF, 0.002, 0.002)
     try:
@@ -32,6 +34,7 @@ def split(work):
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
         signal.signal(signal.SIGPROF, before)
+        gc.enable()
     return spent
 
 
