@@ -2,12 +2,14 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
+from typing import TypeVar
 
+Value = TypeVar("Value")
 _PACKAGE = str(Path(__file__).parent)
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
@@ -56,3 +58,19 @@ def warn_accuracy(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def remembered(compute: Callable[..., Value]) -> Callable[..., Value]:
+    """Keep a function's answers, and repeat their accuracy warnings whenever they are reused."""
+    kept: dict[tuple[Hashable, ...], tuple[Value, list[str]]] = {}
+
+    def recall(*arguments: Hashable) -> Value:
+        if arguments not in kept:
+            with collect_accuracy() as messages:
+                kept[arguments] = compute(*arguments), messages
+        value, messages = kept[arguments]
+        for message in messages:
+            warn_accuracy(message)
+        return value
+
+    return recall

@@ -155,11 +155,8 @@ class Solution:
             A real or complex number or array for each queue; arrays broadcast.
         """
         self._one_per_queue("pgf", z)
-        points = [np.asarray(point) for point in z]
-        if not all(p.dtype.kind in "iufc" and np.isfinite(p).all() for p in points):
-            raise TypeError(f"pgf takes finite numbers or arrays of them, not {z!r}")
-        values = np.asarray(self._get("pgf", *(point.astype(complex) for point in points)))
-        return (values if any(map(np.iscomplexobj, points)) else values.real)[()]
+        values = np.asarray(self._get("pgf", *validate.points("pgf", z)))
+        return (values if any(map(np.iscomplexobj, z)) else values.real)[()]
 
     def marginal(self, i: int) -> Discrete:
         """Return the distribution of the length of queue ``i``, counting from 0."""

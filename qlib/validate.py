@@ -80,6 +80,14 @@ def numbers(name: str, values: Any, length: int | None = None, **span: Any) -> t
     return tuple(number(f"{name}[{i}]", value, **span) for i, value in entries)
 
 
+def points(name: str, z: Any) -> list[np.ndarray]:
+    """Return the arguments of a generating function as complex arrays."""
+    arrays = [np.asarray(x) for x in z]
+    if not all(x.dtype.kind in "iufc" and np.isfinite(x).all() for x in arrays):
+        raise TypeError(f"{name} takes finite numbers or arrays of them, not {z!r}")
+    return [x.astype(complex) for x in arrays]
+
+
 def shares(name: str, values: Any, length: int | None = None) -> tuple[float, ...]:
     """Return probabilities that sum to 1, dividing out a rounding error in their sum."""
     result = numbers(name, values, length, high=1)

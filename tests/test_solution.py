@@ -130,3 +130,12 @@ def test_the_method_table_follows_the_declarations(declare):
     declare(scope="on Tuesdays")(lambda model, depth=3: None)
     (row,) = (row for row in qlib.method_table() if row["method"] == "trial")
     assert (row["model"], row["applies to"], row["options"]) == ("Switch", "on Tuesdays", "depth=3")
+
+
+def test_a_kept_answer_warns_each_time_it_is_used():
+    times = qlib.Exponential(mean=1)
+    model = qlib.Polling(arrival_rates=[0.5, 0.4], service_times=times, switchover_times=times)
+    solution = model.solve("branching", max_cycles=1)
+    for ask in solution.cov, solution.corr:
+        with pytest.warns(qlib.AccuracyWarning, match="max_cycles"):
+            ask()

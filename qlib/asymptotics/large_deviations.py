@@ -11,6 +11,7 @@ from qlib.asymptotics.tails import require_two_queues
 from qlib.distributions import Deterministic, Distribution, Gamma
 from qlib.distributions.complement import complement
 from qlib.models.coupled import GPS
+from qlib.numerics.generators import reachable
 
 
 def _abscissa(time: Distribution) -> float:
@@ -18,9 +19,7 @@ def _abscissa(time: Distribution) -> float:
     if isinstance(time, Gamma):
         return time.rate * -math.expm1(-500 / time.shape)
     if (form := time.phase_type()) is not None:
-        used = form.initial > 0
-        for _ in form.initial:
-            used = used | (form.generator[used] > 0).any(axis=0)
+        used = reachable(form.initial > 0, form.generator)
         slowest = -np.linalg.eigvals(form.generator[used][:, used]).real.max()
         return slowest * -math.expm1(-500 / used.sum())
     longest = time.value if isinstance(time, Deterministic) else float(time.ppf(1))

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib import validate
+from qlib.numerics.generators import reachable
 
 
 def as_routing(routing: Any, queues: int) -> np.ndarray:
@@ -16,17 +17,9 @@ def as_routing(routing: Any, queues: int) -> np.ndarray:
     sums = matrix.sum(axis=1)
     if sums.max() > 1 + 1e-12:
         raise ValueError(f"routing[{sums.argmax()}] must sum to at most 1, not {sums.max():.12g}")
-    if not (leaves := _reach(sums < 1 - 1e-12, matrix.T)).all():
+    if not (leaves := reachable(sums < 1 - 1e-12, matrix.T)).all():
         raise ValueError(f"routing must let every job leave; one in queue {leaves.argmin()} cannot")
     return matrix
-
-
-def _reach(start: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Return the queues that a path through ``matrix`` can reach from those in ``start``."""
-    reached, newest = start.copy(), start
-    while (newest := matrix[newest].any(axis=0) & ~reached).any():
-        reached |= newest
-    return reached
 
 
 def throughputs(arrival_rates: ArrayLike, routing: ArrayLike | None = None) -> np.ndarray:
@@ -42,6 +35,6 @@ def throughputs(arrival_rates: ArrayLike, routing: ArrayLike | None = None) -> n
     rates = np.array(validate.numbers("arrival_rates", arrival_rates))
     if routing is not None:
         matrix = as_routing(routing, len(rates))
-        used = _reach(rates > 0, matrix)
+        used = reachable(rates > 0, matrix)
         rates[used] = np.linalg.solve(np.eye(used.sum()) - matrix[used][:, used].T, rates[used])
     return rates

@@ -27,10 +27,7 @@ def _functions(name: str, values: Any, rates: Sequence[float] | np.ndarray) -> t
 def _points(z: Sequence[ArrayLike], queues: int) -> list[np.ndarray]:
     if len(z) != queues:
         raise TypeError(f"give one argument for each of the {queues} queues, not {len(z)}")
-    points = [np.asarray(x) for x in z]
-    if not all(x.dtype.kind in "iufc" and np.isfinite(x).all() for x in points):
-        raise TypeError(f"z must hold finite numbers or arrays of them, not {z!r}")
-    return [x.astype(complex) for x in points]
+    return validate.points("z", z)
 
 
 def _weighted(weight: np.ndarray, pgf: Pgf, z: Sequence[np.ndarray]) -> np.ndarray:

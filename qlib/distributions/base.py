@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -106,6 +107,18 @@ class Distribution(ABC):
     def phase_type(self) -> PhaseType | None:
         """Return the same distribution as a `PhaseType`, or ``None`` if it has no such form."""
         return None
+
+
+def moments(times: Sequence[Distribution], order: int = 1) -> np.ndarray:
+    """Return one moment of each time, computing it once for a time that is repeated."""
+    known = {id(time): time for time in times}
+    values = {key: time.moment(order) for key, time in known.items()}
+    return np.array([values[id(time)] for time in times])
+
+
+def all_exponential(*times: Distribution) -> bool:
+    """Tell whether every time is exponential, whichever class stands for it."""
+    return all((form := time.phase_type()) and len(form.initial) == 1 for time in times)
 
 
 def quantile_levels(q: ArrayLike) -> np.ndarray:

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from qlib import validate
 from qlib.distributions.base import Distribution, phase_rate
+from qlib.numerics.generators import reachable
 
 
 class PhaseType(Distribution):
@@ -45,10 +46,7 @@ class PhaseType(Distribution):
                 "generator must have no negative rate off its diagonal and no row that sums to "
                 "more than 0"
             )
-        ends = exits > 0
-        while (more := (moves @ ends > 0) & ~ends).any():
-            ends |= more
-        if not ends.all():
+        if not (ends := reachable(exits > 0, moves.T)).all():
             raise ValueError(f"generator must let every phase end; phase {ends.argmin()} cannot")
         self._freeze(initial=np.array(start), generator=rates, exits=exits)
         self._set(_arguments={"initial": start, "generator": rows})

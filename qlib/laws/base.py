@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qlib.errors import warn_accuracy
+from qlib.errors import LimitError, warn_accuracy
 from qlib.laws.discrete import Discrete
 
 
@@ -53,6 +53,15 @@ class Moments(Law):
         if self._cov is None:
             raise NotGiven
         return np.array(self._cov, dtype=float)
+
+
+def require_points(points: int, max_points: int) -> None:
+    """Refuse a question that needs more values of the pgf than the law's ``max_points``."""
+    if points > max_points:
+        raise LimitError(
+            f"this needs {points:,} values of the pgf; ask for smaller states or raise "
+            f"solution.law.max_points from {max_points:,}"
+        )
 
 
 def require_convergence(z: tuple[np.ndarray, ...], radii: np.ndarray) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qlib.errors import remembered
 from qlib.laws.base import Law, NotGiven
 from qlib.laws.discrete import Discrete
 from qlib.numerics import EPS
@@ -46,7 +47,7 @@ class Inverted(Law):
         var: Callable[[], np.ndarray] | None = None,
     ) -> None:
         self._pgf, self._mean, self._require, self._noise = pgf, mean, require, noise
-        self._cov, self._known_cov, self._var = cov, np.zeros(0), var
+        self._cov, self._var = cov and remembered(cov), var
 
     def mean(self) -> np.ndarray:
         """Return the mean of each queue length."""
@@ -56,9 +57,7 @@ class Inverted(Law):
         """Return the covariance matrix."""
         if self._cov is None:
             raise NotGiven
-        if not self._known_cov.size:
-            self._known_cov = self._cov()
-        return self._known_cov.copy()
+        return self._cov().copy()
 
     def pgf(self, *z: np.ndarray) -> np.ndarray:
         """Return the generating function."""

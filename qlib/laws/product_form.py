@@ -15,12 +15,19 @@ class ProductForms(Law):
     weights
         One for each term, of either sign; they sum to 1.
     factors
-        A row for each term, with entries in ``[0, 1)``. A row of zeros is an atom at the origin.
+        A row of geometric factors for each term, in ``(-1, 1)``. A factor 0 fixes a coordinate.
+    shifts
+        A row for each term: the state to which its origin is moved. By default none is moved.
     """
 
-    def __init__(self, weights: ArrayLike, factors: ArrayLike) -> None:
+    def __init__(self, weights: ArrayLike, factors: ArrayLike, shifts: ArrayLike = 0) -> None:
         self.weights, self.factors = np.asarray(weights, float), np.asarray(factors, float)
-        self._means = self.factors / (1 - self.factors)
+        self.shifts = np.broadcast_to(np.asarray(shifts, int), self.factors.shape)
+        self._means = self.shifts + self.factors / (1 - self.factors)
+
+    def _terms(self) -> list[tuple[float, np.ndarray, np.ndarray]]:
+        """Return the terms from the last to the first: in a series, the smallest first."""
+        return list(zip(self.weights, self.factors, self.shifts, strict=True))[::-1]
 
     def mean(self) -> np.ndarray:
         """Return the mean of each queue length."""
@@ -28,29 +35,32 @@ class ProductForms(Law):
 
     def cov(self) -> np.ndarray:
         """Return the covariance matrix."""
-        within = np.diag(self.weights @ (self._means * (1 + self._means)))
-        between = (self._means.T * self.weights) @ self._means
-        return within + between - np.outer(self.mean(), self.mean())
+        centred = self._means - self.mean()
+        within = self.weights @ (self.factors / (1 - self.factors) ** 2)
+        return np.diag(within) + (centred.T * self.weights) @ centred
 
     def pmf(self, n: np.ndarray) -> np.ndarray:
         """Return the probability of each row of ``n``."""
         total = np.zeros(len(n))
-        for weight, row in zip(self.weights[::-1], self.factors[::-1], strict=True):
-            total += weight * ((1 - row) * row**n).prod(axis=1)
+        for weight, row, shift in self._terms():
+            covered = (n >= shift).all(axis=1)
+            total[covered] += weight * ((1 - row) * row ** (n[covered] - shift)).prod(axis=1)
         return total
 
     def pgf(self, *z: np.ndarray) -> np.ndarray:
         """Return the generating function."""
-        require_convergence(z, 1 / np.maximum(self.factors.max(axis=0), 1e-300))
+        require_convergence(z, 1 / np.maximum(abs(self.factors).max(axis=0), 1e-300))
         points = np.stack(np.broadcast_arrays(*z), axis=-1)
         total = np.zeros(points.shape[:-1], dtype=complex)
-        for weight, row in zip(self.weights[::-1], self.factors[::-1], strict=True):
-            total += weight * ((1 - row) / (1 - row * points)).prod(axis=-1)
+        for weight, row, shift in self._terms():
+            total += weight * (points**shift * (1 - row) / (1 - row * points)).prod(axis=-1)
         return total
 
     def marginal(self, i: int) -> Discrete:
         """Return the distribution of queue ``i``."""
-        factors, which = np.unique(self.factors[:, i], return_inverse=True)
-        weights = np.bincount(which, self.weights)
-        alone = ProductForms(weights[weights != 0], factors[weights != 0, None])
-        return Discrete(lambda size: alone.pmf(np.arange(size)[:, None]), alone.factors.max())
+        kinds, which = np.unique(
+            [self.factors[:, i], self.shifts[:, i]], axis=1, return_inverse=True
+        )
+        weights = np.bincount(which.ravel(), self.weights)
+        alone = ProductForms(weights[weights != 0], *kinds[:, weights != 0, None])
+        return Discrete(lambda size: alone.pmf(np.arange(size)[:, None]), abs(alone.factors).max())

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from qlib.errors import LimitError
-from qlib.laws.base import Law, require_convergence
+from qlib.laws.base import Law, require_convergence, require_points
 from qlib.laws.discrete import Discrete
 from qlib.numerics import EPS
 from qlib.numerics.contour import taylor
@@ -90,11 +89,7 @@ class Transform(Law):
     def _probabilities(self, queues: list[int], sizes: list[int]) -> np.ndarray:
         """Return the joint probabilities of ``queues`` up to ``sizes``."""
         points = [fft.next_fast_len(8 * size + 24) for size in sizes]
-        if math.prod(points) > self.max_points:
-            raise LimitError(
-                f"these probabilities need {math.prod(points):,} values of the pgf; ask for "
-                f"smaller states or raise solution.law.max_points from {self.max_points:,}"
-            )
+        require_points(math.prod(points), self.max_points)
         # Circles just inside the radii: 1e-15 is folded in, and rounding grows at most 75-fold.
         radii = self.radii[queues] * 1e-15 ** (1 / np.array(points))
         table = self._expand(queues, 0, radii, points, sizes).real

@@ -7,7 +7,7 @@ import numpy as np
 
 from qlib import validate
 from qlib.laws.strip import StripLaw
-from qlib.methods.strip_boundary import (
+from qlib.methods.shared.strip_boundary import (
     boundary_probabilities,
     censored,
     largest_share,

@@ -14,6 +14,11 @@ from qlib.solution import Solution
 State = tuple[Any, ...]
 
 
+def plus(state: State, place: int, change: int = 1) -> State:
+    """Return the state with one of its counts changed."""
+    return (*state[:place], state[place] + change, *state[place + 1 :])
+
+
 class Model(ABC):
     """The base of all models: an immutable set of parameters, and the dynamics they define.
 

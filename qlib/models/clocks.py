@@ -9,8 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib.distributions import Distribution, PhaseType
+from qlib.distributions import Distribution, Exponential, PhaseType
 from qlib.models.base import Model, State
+
+#: The time on an arrival's clock, whose speed is the arrival rate.
+UNIT = Exponential(rate=1)
 
 
 class Clock(NamedTuple):

@@ -9,23 +9,20 @@ from functools import cached_property
 import numpy as np
 
 from qlib import validate
-from qlib.distributions import Distribution, Exponential, as_distributions
 from qlib.laws import NotGiven
-from qlib.models.base import State
-from qlib.models.clocks import Clock, ClockedModel
-from qlib.models.quarter_plane import QuarterPlaneWalk
+from qlib.models.base import State, plus
+from qlib.models.clocks import UNIT, Clock
+from qlib.models.quarter_plane import QuarterPlaneWalk, walk_of
+from qlib.models.streams import PoissonStreams
 from qlib.solution import Solution
 
 
 @dataclass(frozen=True, kw_only=True)
-class CoupledQueues(ClockedModel):
+class CoupledQueues(PoissonStreams):
     """First-come-first-served queues, each served at a speed set by which queues are busy.
 
     A job waits until it reaches the head of its queue.
     """
-
-    arrival_rates: Sequence[float]
-    service_times: Sequence[Distribution]
 
     relations = {
         "mean_sojourn_time": "mean",
@@ -33,49 +30,24 @@ class CoupledQueues(ClockedModel):
         "mean_workload": "mean",
     }
 
-    def __post_init__(self) -> None:
-        rates = validate.numbers("arrival_rates", self.arrival_rates)
-        times = as_distributions("service_times", self.service_times, len(rates))
-        self._set(arrival_rates=rates, service_times=times)
-
     @abstractmethod
     def speeds(self, busy: Sequence[bool]) -> tuple[float, ...]:
         """Return the speed of each server, given which queues hold a job."""
 
     @property
-    def queues(self) -> int:
-        """The number of queues."""
-        return len(self.arrival_rates)
-
-    @property
-    def stream_rates(self) -> tuple[float, ...]:
-        """The arrival rates."""
-        return tuple(self.arrival_rates)
-
-    @property
     def offered(self) -> np.ndarray:
         """The work that arrives at each queue in a unit of time."""
-        return np.multiply(self.arrival_rates, [time.mean() for time in self.service_times])
-
-    @property
-    def exponential(self) -> bool:
-        """Whether every service time is exponential."""
-        forms = [self._forms.get(time) for time in self.service_times]
-        return all(form is not None and len(form.initial) == 1 for form in forms)
-
-    @cached_property
-    def times(self) -> tuple[Distribution, ...]:
-        """A unit exponential time, which runs at each arrival rate, and the service times."""
-        return Exponential(rate=1), *self.service_times
+        return self.service_moments() * self.arrival_rates
 
     def clocks(self, state: State) -> Iterator[Clock]:
         """Yield the next arrival at each queue, and the service at the head of each."""
         speeds = self.speeds([n > 0 for n in state])
         for i, n in enumerate(state):
-            more, fewer = ((*state[:i], n + change, *state[i + 1 :]) for change in (1, -1))
-            yield Clock(("arrival", i), self.times[0], [(more, 1)], self.arrival_rates[i])
+            yield Clock(("arrival", i), UNIT, [(plus(state, i), 1)], self.arrival_rates[i])
             if n:
-                yield Clock(("service", i), self.service_times[i], [(fewer, 1)], speeds[i])
+                yield Clock(
+                    ("service", i), self.service_times[i], [(plus(state, i, -1), 1)], speeds[i]
+                )
 
     def walk_obstacle(self) -> str | None:
         """Return the reason why the queue lengths are not a `walk`, or ``None``."""
@@ -88,11 +60,7 @@ class CoupledQueues(ClockedModel):
         """The pair of queue lengths as a walk, for two queues with exponential service times."""
         if (reason := self.walk_obstacle()) is not None:
             raise ValueError(f"this {type(self).__name__} is not a walk in the plane: {reason}")
-        inner, flat, upright, corner = (
-            {(to[0] - m, to[1] - n): rate for to, rate in self.transitions((m, n, ()))}
-            for m, n in [(1, 1), (1, 0), (0, 1), (0, 0)]
-        )
-        return QuarterPlaneWalk(interior=inner, horizontal=flat, vertical=upright, origin=corner)
+        return walk_of(self)
 
     def methods_giving(self, quantity: str) -> list[str]:
         """Return the methods whose solutions have the member ``quantity``, such as ``"pmf"``."""
@@ -107,7 +75,7 @@ class CoupledQueues(ClockedModel):
 
     def _mean_workload(self, solution: Solution) -> np.ndarray:
         """Count every job in full, then correct for the phase of the job at the head."""
-        work = solution.mean() * [time.mean() for time in self.service_times]
+        work = solution.mean() * self.service_moments()
         if self.exponential:
             return work
         if solution.method != "truncation":
@@ -142,6 +110,7 @@ class CoupledProcessors(CoupledQueues):
 
     Examples
     --------
+    >>> from qlib import Exponential
     The first server could not keep up at its shared speed, but the second is often idle:
 
     >>> CoupledProcessors(
@@ -219,6 +188,7 @@ class GPS(CoupledQueues):
 
     Examples
     --------
+    >>> from qlib import Exponential
     >>> model = GPS(arrival_rates=[0.2, 0.3], service_times=Exponential(mean=1), weights=[1, 3])
     >>> print(f"{model.solve().mean().sum():.8f}")
     1.00000000

@@ -9,14 +9,14 @@ import numpy as np
 from scipy import integrate, special
 
 from qlib import validate
-from qlib.distributions import Deterministic, Distribution, Exponential, as_distributions
+from qlib.distributions import Deterministic, Distribution, as_distributions
+from qlib.distributions.base import all_exponential, moments
 from qlib.laws import NotGiven, Tabulated
-from qlib.models.base import State
-from qlib.models.clocks import Clock, ClockedModel
-from qlib.models.quarter_plane import QuarterPlaneWalk
+from qlib.models.base import State, plus
+from qlib.models.clocks import UNIT, Clock, ClockedModel
+from qlib.models.quarter_plane import QuarterPlaneWalk, walk_of
 from qlib.solution import Solution
 
-_UNIT = Exponential(rate=1)
 _MAX_CELLS = 1_000_000
 
 
@@ -47,6 +47,7 @@ class ForkJoin(ClockedModel):
 
     Examples
     --------
+    >>> from qlib import Exponential
     >>> model = ForkJoin(arrival_rate=0.5, service_times=Exponential(mean=1))
     >>> model.solve().mean_sojourn_time().round(6)
     array([2.875])
@@ -91,7 +92,7 @@ class ForkJoin(ClockedModel):
     @cached_property
     def loads(self) -> tuple[float, ...]:
         """The fraction of time that each server is busy."""
-        return tuple((self.total_rates * self._moments(1)).tolist())
+        return tuple((self.total_rates * self.service_moments()).tolist())
 
     @property
     def load(self) -> float:
@@ -101,8 +102,7 @@ class ForkJoin(ClockedModel):
     @property
     def exponential(self) -> bool:
         """Whether every service time is exponential."""
-        forms = [time.phase_type() for time in self.service_times]
-        return all(form is not None and len(form.initial) == 1 for form in forms)
+        return all_exponential(*self.service_times)
 
     @property
     def symmetric(self) -> bool:
@@ -112,34 +112,23 @@ class ForkJoin(ClockedModel):
     @cached_property
     def times(self) -> tuple[Distribution, ...]:
         """A unit exponential time, which runs at the arrival rates, and the service times."""
-        return _UNIT, *self.service_times
+        return UNIT, *self.service_times
 
     def clocks(self, state: State) -> Iterator[Clock]:
         """Yield the next arrivals and the services under way."""
-
-        def changed(i: int, step: int) -> list[tuple[State, float]]:
-            return [((*state[:i], state[i] + step, *state[i + 1 :]), 1)]
-
-        yield Clock("fork", _UNIT, [(tuple(n + 1 for n in state), 1)], speed=self.arrival_rate)
+        yield Clock("fork", UNIT, [(tuple(n + 1 for n in state), 1)], speed=self.arrival_rate)
         for i, (time, rate) in enumerate(zip(self.service_times, self.solo_rates, strict=True)):
             if rate:
-                yield Clock(("solo", i), _UNIT, changed(i, 1), speed=rate)
+                yield Clock(("solo", i), UNIT, [(plus(state, i), 1)], speed=rate)
             if state[i]:
-                yield Clock(("service", i), time, changed(i, -1))
+                yield Clock(("service", i), time, [(plus(state, i, -1), 1)])
 
     @cached_property
     def walk(self) -> QuarterPlaneWalk:
         """The pair of queue lengths as a walk, for two servers with exponential service times."""
         if self.queues != 2 or not self.exponential:
             raise ValueError("only a ForkJoin with two exponential servers is a walk in the plane")
-        west, south = (1 / self._moments(1)).tolist()
-        up = {(1, 1): self.arrival_rate, (1, 0): self.solo_rates[0], (0, 1): self.solo_rates[1]}
-        return QuarterPlaneWalk(
-            interior=up | {(-1, 0): west, (0, -1): south},
-            horizontal=up | {(-1, 0): west},
-            vertical=up | {(0, -1): south},
-            origin=up,
-        )
+        return walk_of(self)
 
     def methods_giving(self, quantity: str) -> list[str]:
         """Return the methods whose solutions have the member ``quantity``, such as ``"pmf"``."""
@@ -151,13 +140,24 @@ class ForkJoin(ClockedModel):
             found = [name for name in found if name not in by_workloads]
         return found
 
-    def _moments(self, order: int) -> np.ndarray:
-        return np.array([time.moment(order) for time in self.service_times])
+    def service_moments(self, order: int = 1) -> np.ndarray:
+        """Return a moment of the service time at each server; by default the mean."""
+        return moments(self.service_times, order)
+
+    @property
+    def separate_waits(self) -> np.ndarray:
+        """The mean wait at each server, which on its own is an M/G/1 queue."""
+        return self.total_rates * self.service_moments(2) / (2 * (1 - np.array(self.loads)))
+
+    @property
+    def separate_lengths(self) -> np.ndarray:
+        """The mean length of each queue, by Little's law from `separate_waits`."""
+        return self.total_rates * self.separate_waits + self.loads
 
     def _mean_workload(self, solution: Solution) -> np.ndarray:
         """Count a whole service for each job that waits, and what remains of one under way."""
         waiting = solution.mean() - self.loads
-        return waiting * self._moments(1) + self.total_rates * self._moments(2) / 2
+        return waiting * self.service_moments() + self.total_rates * self.service_moments(2) / 2
 
     def _mean_sojourn_time(self, solution: Solution) -> np.ndarray:
         return self._mean_delay(solution, own=1)
@@ -178,7 +178,7 @@ class ForkJoin(ClockedModel):
         if not self.exponential and any(self.solo_rates):
             raise NotGiven("with solo jobs, queue lengths give it for exponential services only")
         counts, probs = _states(solution)
-        means, servers = self._moments(1), np.arange(self.queues)
+        means, servers = self.service_moments(), np.arange(self.queues)
         stages = np.arange(counts.max() + 1)[:, None] + own
 
         def unfinished(t: float) -> float:

@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from qlib import validate
-from qlib.distributions import Distribution, Exponential, PhaseType, as_distribution
+from qlib.distributions import Distribution, PhaseType, as_distribution
 from qlib.distributions.matrix_exponential import MatrixExponential
 from qlib.errors import MethodError, QuantityError
 from qlib.laws.strip import StripLaw
-from qlib.models.base import State
+from qlib.models.base import State, plus
 from qlib.models.blocks import Blocks, StripModel, balanced, compact, strip_law
-from qlib.models.clocks import Clock, ClockedModel
+from qlib.models.clocks import UNIT, Clock, ClockedModel
 from qlib.solution import Solution
 
 
@@ -68,12 +68,12 @@ class MultiServer(ClockedModel, StripModel):
     @cached_property
     def times(self) -> tuple[Distribution, Distribution]:
         """A unit exponential time, which runs at the arrival rate, and the service time."""
-        return Exponential(rate=1), self.service_time
+        return UNIT, self.service_time
 
     def clocks(self, state: State) -> Iterator[Clock]:
         """Yield the next arrival and the services under way."""
         (n,) = state
-        yield Clock("arrival", self.times[0], [((n + 1,), 1)], speed=self.arrival_rate)
+        yield Clock("arrival", UNIT, [((n + 1,), 1)], speed=self.arrival_rate)
         if n:
             yield Clock("service", self.service_time, [((n - 1,), 1)], copies=min(n, self.servers))
 
@@ -149,7 +149,7 @@ def _one_more_busy(
     rates of changes of phase.
     """
     phases = range(len(form.initial))
-    added = [[(*s[:i], s[i] + 1, *s[i + 1 :]) for i in phases] for s in fewer]
+    added = [[plus(s, i) for i in phases] for s in fewer]
     spreads = {s: k for k, s in enumerate(sorted(set(itertools.chain(*added)), reverse=True))}
     size = len(spreads)
     starts, ends = np.zeros((len(fewer), size)), np.zeros((size, len(fewer)))

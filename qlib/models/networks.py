@@ -12,6 +12,7 @@ import numpy as np
 from qlib import validate
 from qlib.balance.routing import as_routing, throughputs
 from qlib.distributions import Distribution, as_distribution, as_distributions
+from qlib.distributions.base import all_exponential
 from qlib.laws import NotGiven
 from qlib.models.base import State
 from qlib.models.clocks import Clock, ClockedModel
@@ -204,8 +205,7 @@ class FeedbackPriority(RoutedQueues):
         return math.fsum(self.loads)
 
     def _underived(self, quantity: str) -> str | None:
-        form = self.service_times[1].phase_type()
-        memoryless = form is not None and len(form.initial) == 1
+        memoryless = all_exponential(self.service_times[1])
         if quantity == "mean_workload" and self.loads.all() and not memoryless:
             return "the work left in an interrupted service does not follow from the queue lengths"
         return super()._underived(quantity)

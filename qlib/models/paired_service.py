@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from qlib import validate
-from qlib.distributions import Distribution, Exponential, as_distribution
+from qlib.distributions import Distribution, as_distribution
 from qlib.models.base import State
-from qlib.models.clocks import Clock, ClockedModel
+from qlib.models.clocks import UNIT, Clock, ClockedModel
 from qlib.solution import Solution
 
 
@@ -34,6 +34,7 @@ class PairedService(ClockedModel):
 
     Examples
     --------
+    >>> from qlib import Exponential
     >>> model = PairedService(arrival_rates=[0.5, 0.3], service_time=Exponential(mean=1))
     >>> model.solve().mean().round(6)
     array([1.172564, 0.588242])
@@ -73,7 +74,7 @@ class PairedService(ClockedModel):
     @cached_property
     def times(self) -> tuple[Distribution, Distribution]:
         """A unit exponential time, which runs at the arrival rates, and the service time."""
-        return Exponential(rate=1), self.service_time
+        return UNIT, self.service_time
 
     @property
     def empty(self) -> State:
@@ -89,7 +90,7 @@ class PairedService(ClockedModel):
         m, n, *served = state
         for i, more in enumerate([(m + 1, n), (m, n + 1)]):
             after = (*more, *served) if any(served) else started(*more)
-            yield Clock(("arrival", i), self.times[0], [(after, 1)], self.arrival_rates[i])
+            yield Clock(("arrival", i), UNIT, [(after, 1)], self.arrival_rates[i])
         if any(served):
             yield Clock("service", self.service_time, [(started(m - served[0], n - served[1]), 1)])
 

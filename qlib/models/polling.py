@@ -12,10 +12,10 @@ from qlib import balance, registry, validate
 from qlib.distributions import Deterministic, Distribution, as_distributions
 from qlib.errors import MethodError
 from qlib.laws import NotGiven
-from qlib.models.base import State
-from qlib.models.clocks import Clock
+from qlib.models.base import State, plus
+from qlib.models.clocks import UNIT, Clock
 from qlib.models.disciplines import NAMED, BranchingRule, Discipline, Replacement, as_discipline
-from qlib.models.streams import UNIT, PoissonStreams, plus
+from qlib.models.streams import PoissonStreams
 from qlib.solution import Solution
 
 Outcomes = list[tuple[State, float]]

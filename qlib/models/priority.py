@@ -8,9 +8,9 @@ import numpy as np
 
 from qlib import validate
 from qlib.laws import NotGiven
-from qlib.models.base import State
-from qlib.models.clocks import Clock
-from qlib.models.streams import UNIT, PoissonStreams, plus
+from qlib.models.base import State, plus
+from qlib.models.clocks import UNIT, Clock
+from qlib.models.streams import PoissonStreams
 from qlib.solution import Solution
 
 

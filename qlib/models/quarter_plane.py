@@ -258,3 +258,15 @@ class QuarterPlaneWalk(Model):
             if ratio >= 1:
                 return f"{text}: outward over inward speed must be below 1, and it is {ratio:.12g}"
         return None
+
+
+def walk_of(model: Model) -> QuarterPlaneWalk:
+    """Read off the steps of a model whose state is two queue lengths, and which is such a walk.
+
+    For a model in discrete time the probabilities become rates, with the same steady state.
+    """
+    regions: dict[str, dict[Step, float]] = {name: {} for name in _LOWEST}
+    for steps, (dx, dy) in zip(regions.values(), _LOWEST.values(), strict=True):
+        for (m, n, *_), rate in model.transitions((-dx, -dy, *model.origin[2:])):
+            steps[m + dx, n + dy] = steps.get((m + dx, n + dy), 0.0) + rate
+    return QuarterPlaneWalk(**regions)

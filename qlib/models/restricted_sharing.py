@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qlib import validate
-from qlib.models.base import Model, State
+from qlib.models.base import Model, State, plus
 from qlib.solution import Solution
 
 
@@ -73,10 +73,10 @@ class RestrictedSharing(Model):
         """Yield an arrival and a departure for each class."""
         admitted = list(map(min, state, self.limits))
         for i, n in enumerate(state):
-            yield (*state[:i], n + 1, *state[i + 1 :]), self.arrival_rates[i]
+            yield plus(state, i), self.arrival_rates[i]
             if n:
                 rate = self.service_rates[i] * admitted[i] / sum(admitted)
-                yield (*state[:i], n - 1, *state[i + 1 :]), rate
+                yield plus(state, i, -1), rate
 
     def _mean_waiting_time(self, solution: Solution) -> np.ndarray:
         """Apply Little's law to the jobs that are not admitted."""

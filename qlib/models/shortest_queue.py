@@ -10,7 +10,7 @@ from qlib import validate
 from qlib.distributions.erlang_mixture import ErlangMixture
 from qlib.errors import QuantityError
 from qlib.laws import Discrete
-from qlib.models.base import Model, State
+from qlib.models.base import Model, State, plus
 from qlib.solution import Solution
 
 
@@ -99,10 +99,10 @@ class ShortestQueue(Model):
         """Yield the states after an arrival or a departure, each with its rate."""
         best = self.choices(state)
         for i in best:
-            yield (*state[:i], state[i] + 1, *state[i + 1 :]), self.arrival_rate / len(best)
+            yield plus(state, i), self.arrival_rate / len(best)
         for i, rate in enumerate(self.service_rates):
             if state[i]:
-                yield (*state[:i], state[i] - 1, *state[i + 1 :]), rate
+                yield plus(state, i, -1), rate
 
     def _mean_workload(self, solution: Solution) -> np.ndarray:
         return solution.mean() / self.service_rates

@@ -6,18 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from qlib import validate
-from qlib.distributions import Distribution, Exponential, as_distributions
-from qlib.models.base import State
-from qlib.models.clocks import ClockedModel
+from qlib.distributions import Distribution, as_distributions
+from qlib.distributions.base import all_exponential, moments
+from qlib.models.clocks import UNIT, ClockedModel
 from qlib.solution import Solution
-
-#: The time on an arrival's clock, whose speed is the arrival rate.
-UNIT = Exponential(rate=1)
-
-
-def plus(state: State, place: int, change: int = 1) -> State:
-    """Return the state with one of its counts changed."""
-    return (*state[:place], state[place] + change, *state[place + 1 :])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,13 +38,12 @@ class PoissonStreams(ClockedModel):
 
     def service_moments(self, order: int = 1) -> np.ndarray:
         """Return a moment of the service time at each queue; by default the mean."""
-        return np.array([time.moment(order) for time in self.service_times])
+        return moments(self.service_times, order)
 
     @cached_property
     def exponential(self) -> bool:
         """Whether every service time is exponential."""
-        forms = [time.phase_type() for time in self.service_times]
-        return all(form is not None and len(form.initial) == 1 for form in forms)
+        return all_exponential(*self.service_times)
 
     @cached_property
     def times(self) -> tuple[Distribution, ...]:

@@ -82,6 +82,14 @@ def occupation(rates: np.ndarray, exits: np.ndarray) -> np.ndarray:
     return flush(times)
 
 
+def reachable(start: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Mark the states that the chain can reach from those marked in ``start``."""
+    reached, newest = start.copy(), start
+    while (newest := (rates[newest] > 0).any(axis=0) & ~reached).any():
+        reached |= newest
+    return reached
+
+
 def closed_classes(rates: np.ndarray) -> list[np.ndarray]:
     """Return the states of each class that the chain cannot leave."""
     moves = rates > 0

@@ -40,6 +40,6 @@ def _design(figure: Figure) -> Iterator[Hashable]:
             yield (
                 text.get_text(),
                 text.get_unitless_position(),
-                text.get_size(),
+                text.get_fontsize(),
                 text.get_rotation(),
             )

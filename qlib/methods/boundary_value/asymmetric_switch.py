@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qlib.methods.switch_equation import Boundary, result_from_boundaries
+from qlib.methods.shared.switch_equation import Boundary, result_from_boundaries
 from qlib.models import Switch
 from qlib.numerics.boundary import Biquadratic, Ellipse
 from qlib.numerics.contour import circle

@@ -8,8 +8,8 @@ from scipy import special
 from qlib import validate
 from qlib.distributions.complement import complement
 from qlib.distributions.slope import Slope
-from qlib.methods.fork_join_equation import WorkKernel, general_obstacle
-from qlib.methods.fork_join_times import TIMES, settle_times
+from qlib.methods.shared.fork_join_equation import WorkKernel, general_obstacle
+from qlib.methods.shared.fork_join_times import TIMES, settle_times
 from qlib.models.fork_join import ForkJoin
 from qlib.numerics.boundary import Contour, DiskSeries, doublings
 from qlib.numerics.boundary.shift import graded, shifted_jump

@@ -8,8 +8,8 @@ rational solutions.
 
 import numpy as np
 
-from qlib.methods.walk_equation import WalkEquation, common_zeros
-from qlib.methods.walk_law import Boundaries
+from qlib.methods.shared.walk_equation import WalkEquation, common_zeros
+from qlib.methods.shared.walk_law import Boundaries
 from qlib.models.quarter_plane import QuarterPlaneWalk
 from qlib.numerics.boundary import DiskBasis, null_vector
 

@@ -20,7 +20,7 @@ from qlib import validate
 from qlib.distributions.complement import complement
 from qlib.distributions.general import Frozen
 from qlib.methods.boundary_value.longest_queue_law import Starts, longest_law
-from qlib.methods.quotient_law import ExpandedLaw, settle, tail_rate
+from qlib.methods.shared.quotient_law import ExpandedLaw, settle, tail_rate
 from qlib.models.longest_queue import LongestQueue
 from qlib.numerics import EPS
 from qlib.numerics.boundary import Contour, DiskBasis, angles, doublings, riemann, secant

@@ -9,7 +9,7 @@ from scipy import special
 
 from qlib import balance
 from qlib.distributions.complement import complement
-from qlib.methods.quotient_law import ExpandedLaw, horner, remaining
+from qlib.methods.shared.quotient_law import ExpandedLaw, horner, remaining
 from qlib.models.longest_queue import LongestQueue
 from qlib.numerics.boundary import DiskBasis
 from qlib.numerics.expansions import Expansion

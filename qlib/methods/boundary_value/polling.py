@@ -17,7 +17,7 @@ import numpy as np
 
 from qlib import validate
 from qlib.methods.boundary_value.oval import Oval, Point, transform
-from qlib.methods.quotient_law import (
+from qlib.methods.shared.quotient_law import (
     ExpandedLaw,
     fitted,
     quotient_law,

@@ -19,7 +19,7 @@ from scipy import optimize
 from qlib import validate
 from qlib.errors import LimitError
 from qlib.methods.boundary_value.sharing_regions import Side, box_equations, sharing_law
-from qlib.methods.quotient_law import ExpandedLaw, settle
+from qlib.methods.shared.quotient_law import ExpandedLaw, settle
 from qlib.models.restricted_sharing import RestrictedSharing
 from qlib.numerics.boundary import (
     Circle,

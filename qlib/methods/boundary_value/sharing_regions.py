@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from qlib.methods.quotient_law import ExpandedLaw, horner, quotient_law, value
+from qlib.methods.shared.quotient_law import ExpandedLaw, horner, quotient_law, value
 from qlib.models.restricted_sharing import RestrictedSharing
 from qlib.numerics.boundary import (
     DiskSeries,

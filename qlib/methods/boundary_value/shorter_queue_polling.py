@@ -14,7 +14,7 @@ import numpy as np
 from qlib import validate
 from qlib.errors import LimitError
 from qlib.laws.visits import Visits
-from qlib.methods.shortest_queue_equation import always_empty, too_light
+from qlib.methods.shared.shortest_queue_equation import always_empty, too_light
 from qlib.models.shorter_queue_polling import ShorterQueuePolling
 from qlib.numerics import EPS
 from qlib.numerics.binomial import binomial_column

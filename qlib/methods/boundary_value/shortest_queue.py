@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qlib import validate
-from qlib.methods.shortest_queue_equation import (
+from qlib.methods.shared.shortest_queue_equation import (
     always_empty,
     result_from_boundaries,
     two_equal_servers,

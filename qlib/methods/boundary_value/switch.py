@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qlib.methods.switch_equation import FAR, result_from_boundaries
+from qlib.methods.shared.switch_equation import FAR, result_from_boundaries
 from qlib.models import Switch
 from qlib.numerics.contour import circle
 from qlib.numerics.theta import theta_quotient

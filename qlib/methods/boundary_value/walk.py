@@ -8,8 +8,8 @@ import numpy as np
 from qlib import validate
 from qlib.errors import MethodError
 from qlib.methods.boundary_value.half_plane import has_rational_g0, solve_half_plane
-from qlib.methods.walk_equation import WalkEquation, common_zeros, walk_obstacle
-from qlib.methods.walk_law import Boundaries, settle
+from qlib.methods.shared.walk_equation import WalkEquation, common_zeros, walk_obstacle
+from qlib.methods.shared.walk_law import Boundaries, settle
 from qlib.models.quarter_plane import QuarterPlaneWalk
 from qlib.numerics.boundary import (
     Biquadratic,

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from qlib.distributions.base import moments
 from qlib.methods.branching.descendants import Cycle
-from qlib.methods.visits import Visits, moments, no_variance
+from qlib.methods.shared.visits import Visits, no_variance
 from qlib.models.disciplines import replacement
 from qlib.numerics.expansions import Expansion
 

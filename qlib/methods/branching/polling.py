@@ -11,7 +11,8 @@ from qlib.laws.inverted import Inverted
 from qlib.methods.branching.moments import PollingMoments
 from qlib.methods.branching.transforms import PollingTransforms
 from qlib.methods.branching.waits import waiting_time
-from qlib.methods.visits import Epochs, Visits, infinite_mean
+from qlib.methods.shared.epochs import Epochs
+from qlib.methods.shared.visits import Visits, infinite_mean
 from qlib.models.polling import Polling
 from qlib.numerics import EPS
 from qlib.registry import LAW, method

@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 from qlib import validate
 from qlib.errors import LimitError
 from qlib.laws.wedges import Wedges
-from qlib.methods.shortest_queue_equation import always_empty, too_light
+from qlib.methods.shared.shortest_queue_equation import always_empty, too_light
 from qlib.models.shorter_queue_polling import ShorterQueuePolling
 from qlib.numerics import EPS
 from qlib.registry import method

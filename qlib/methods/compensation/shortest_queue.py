@@ -18,7 +18,7 @@ from scipy.linalg import lapack
 from qlib import validate
 from qlib.errors import LimitError
 from qlib.laws.wedges import Wedges
-from qlib.methods.shortest_queue_equation import always_empty, two_servers
+from qlib.methods.shared.shortest_queue_equation import always_empty, two_servers
 from qlib.models.shortest_queue import ShortestQueue
 from qlib.numerics import EPS
 from qlib.registry import method

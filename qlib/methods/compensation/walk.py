@@ -9,8 +9,13 @@ from numpy.polynomial import polynomial as poly
 
 from qlib import validate
 from qlib.errors import LimitError, MethodError
-from qlib.laws.shifted import ShiftedProductForms
-from qlib.methods.walk_equation import StepPolynomial, WalkEquation, common_zeros, walk_obstacle
+from qlib.laws import ProductForms
+from qlib.methods.shared.walk_equation import (
+    StepPolynomial,
+    WalkEquation,
+    common_zeros,
+    walk_obstacle,
+)
 from qlib.models.quarter_plane import QuarterPlaneWalk
 from qlib.numerics import EPS
 from qlib.numerics.boundary import null_vector
@@ -110,9 +115,9 @@ def _pieces(equation: WalkEquation, terms: np.ndarray, corner: int) -> Iterator[
 
 def _join(
     equation: WalkEquation, series: list[np.ndarray], corner: int
-) -> tuple[ShiftedProductForms, np.ndarray, float]:
+) -> tuple[ProductForms, np.ndarray, float]:
     """Find the square, and each series' coefficient, from the balance equations near it."""
-    laws = [ShiftedProductForms(*zip(*_pieces(equation, s, corner), strict=True)) for s in series]
+    laws = [ProductForms(*zip(*_pieces(equation, s, corner), strict=True)) for s in series]
     side = corner + 3
     states = np.indices((side, side)).reshape(2, -1).T
     square = (states < corner).all(axis=1)
@@ -130,7 +135,7 @@ def _join(
     totals = [law.weights.sum() / mass for law, mass in zip(laws, masses, strict=True)]
     c, residual = null_vector(rows, np.append(np.ones(corner**2), totals))
     atoms, shares = c[: corner**2], c[corner**2 :] / masses
-    law = ShiftedProductForms(
+    law = ProductForms(
         np.concatenate([atoms, *(k * law.weights for k, law in zip(shares, laws, strict=True))]),
         np.vstack([np.zeros((corner**2, 2)), *(law.factors for law in laws)]),
         np.vstack([states[square], *(law.shifts for law in laws)]),

@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from qlib.errors import LimitError
 from qlib.laws import NotGiven
+from qlib.laws.base import require_points
 from qlib.laws.inverted import Inverted
 from qlib.methods.generating_function.priority_equal import SEVERAL_SERVERS
 from qlib.methods.generating_function.priority_transforms import PriorityTransforms
@@ -55,11 +55,7 @@ class _Law(Inverted):
     def _circles(self, sizes: list[int], queues: int) -> tuple[list[int], float]:
         """Use few points on a small circle for a class that is short, so that many classes fit."""
         points = [10 * size - 8 if queues > 2 else 8 * size for size in sizes]
-        if math.prod(points) > self.max_points:
-            raise LimitError(
-                f"these probabilities need {math.prod(points):,} values of the pgf; ask for "
-                f"smaller states or raise solution.law.max_points from {self.max_points:,}"
-            )
+        require_points(math.prod(points), self.max_points)
         return points, 1e-13 if queues > 2 else 1e-15
 
 

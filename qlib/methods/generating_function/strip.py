@@ -11,7 +11,7 @@ import numpy as np
 
 from qlib.errors import MethodError
 from qlib.laws.strip import StripLaw
-from qlib.methods.strip_boundary import (
+from qlib.methods.shared.strip_boundary import (
     boundary_probabilities,
     censored,
     solve_and_judge,

@@ -6,8 +6,8 @@ import numpy as np
 
 from qlib import validate
 from qlib.errors import LimitError
-from qlib.methods.fork_join_equation import WorkKernel, general_obstacle
-from qlib.methods.fork_join_times import TIMES, settle_times
+from qlib.methods.shared.fork_join_equation import WorkKernel, general_obstacle
+from qlib.methods.shared.fork_join_times import TIMES, settle_times
 from qlib.models.fork_join import ForkJoin
 from qlib.numerics.boundary import DiskSeries, doublings, null_vector
 from qlib.registry import method

@@ -6,8 +6,8 @@ import numpy as np
 
 from qlib import validate
 from qlib.errors import LimitError
-from qlib.methods.walk_equation import WalkEquation, walk_obstacle
-from qlib.methods.walk_law import Boundaries, settle
+from qlib.methods.shared.walk_equation import WalkEquation, walk_obstacle
+from qlib.methods.shared.walk_law import Boundaries, settle
 from qlib.models.quarter_plane import QuarterPlaneWalk
 from qlib.numerics.boundary import DiskBasis, doublings, null_vector
 from qlib.registry import method

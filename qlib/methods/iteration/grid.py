@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from qlib.distributions.complement import complement, elapsed
-from qlib.methods.visits import Visits
+from qlib.methods.shared.visits import Visits
 from qlib.numerics import EPS
 from qlib.numerics.contour import circle
 from qlib.numerics.removable import one_sided_quotient

@@ -8,11 +8,13 @@ from scipy import fft
 from scipy.sparse.linalg import LinearOperator, gcrotmk
 
 from qlib import validate
+from qlib.distributions.base import moments
 from qlib.distributions.general import Frozen
 from qlib.errors import LimitError
 from qlib.laws import Law, Tabulated
 from qlib.methods.iteration.grid import Grid
-from qlib.methods.visits import Epochs, Visits, infinite_mean, moments, no_variance
+from qlib.methods.shared.epochs import Epochs
+from qlib.methods.shared.visits import Visits, infinite_mean, no_variance
 from qlib.models.disciplines import NAMED, left_behind
 from qlib.models.polling import Polling
 from qlib.numerics import EPS

@@ -14,6 +14,7 @@ import numpy as np
 
 from qlib import validate
 from qlib.distributions import Distribution
+from qlib.distributions.base import all_exponential
 from qlib.models.base import Model, State
 from qlib.models.chain import Chain
 from qlib.models.clocks import Clock, ClockedModel, fresh_copies
@@ -115,10 +116,8 @@ class ClockWalker(Walker):
 
     def _look_up(self, number: int) -> list[tuple[Any, ...]]:
         def row(clock: Clock) -> tuple[Any, ...]:
-            form = clock.time.phase_type()
-            memoryless = form is not None and len(form.initial) == 1
             # Copies of an exponential clock are one faster clock, however their number changes.
-            if memoryless:
+            if all_exponential(clock.time):
                 clock = clock._replace(speed=clock.speed * clock.copies, copies=1)
             targets = [self.chain.number(state) for state, _ in clock.outcomes]
             cuts = _cuts(chance for _, chance in clock.outcomes)
@@ -165,8 +164,6 @@ class ClockWalker(Walker):
 def walker_for(model: Model, seed: Any) -> Walker:
     """Return a walker at the model's start: by jumps if all its times are exponential."""
     rng = validate.generator(seed)
-    if isinstance(model, ClockedModel):
-        forms = [time.phase_type() for time in model.times]
-        if any(form is None or len(form.initial) > 1 for form in forms):
-            return ClockWalker(model, rng)
+    if isinstance(model, ClockedModel) and not all_exponential(*model.times):
+        return ClockWalker(model, rng)
     return JumpWalker(model, model.origin, rng)

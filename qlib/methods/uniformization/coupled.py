@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from qlib import validate
-from qlib.methods.walk_equation import WalkEquation, walk_obstacle
-from qlib.methods.walk_law import Boundaries, settle
+from qlib.methods.shared.walk_equation import WalkEquation, walk_obstacle
+from qlib.methods.shared.walk_law import Boundaries, settle
 from qlib.models.coupled import CoupledQueues
 from qlib.numerics.boundary import Biquadratic, DiskBasis, Slit, angles, doublings
 from qlib.registry import method

@@ -3,8 +3,9 @@
 import numpy as np
 
 from qlib import validate
-from qlib.methods.paired_equation import paired_law, paired_obstacle
-from qlib.methods.quotient_law import settle
+from qlib.distributions.base import all_exponential
+from qlib.methods.shared.paired_equation import paired_law, paired_obstacle
+from qlib.methods.shared.quotient_law import settle
 from qlib.methods.uniformization.images import Images
 from qlib.models.paired_service import PairedService
 from qlib.numerics.boundary import Biquadratic, doublings
@@ -13,8 +14,7 @@ from qlib.solution import Result
 
 
 def _obstacle(model: PairedService) -> str | None:
-    form = model.service_time.phase_type()
-    if form is None or len(form.initial) > 1:
+    if not all_exponential(model.service_time):
         return "it needs an exponential service time"
     return paired_obstacle(model)
 

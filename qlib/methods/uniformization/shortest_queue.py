@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qlib.methods.shortest_queue_equation import (
+from qlib.methods.shared.shortest_queue_equation import (
     Function,
     always_empty,
     result_from_boundaries,

@@ -7,7 +7,7 @@ import numpy as np
 
 from qlib import validate
 from qlib.errors import LimitError
-from qlib.methods.switch_equation import FAR, Boundary, result_from_boundaries
+from qlib.methods.shared.switch_equation import FAR, Boundary, result_from_boundaries
 from qlib.models import Switch
 from qlib.registry import method
 from qlib.solution import Result

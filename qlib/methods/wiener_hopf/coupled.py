@@ -10,7 +10,6 @@ from scipy import special
 
 from qlib import validate
 from qlib.distributions import Deterministic, Distribution, Gamma, PhaseType
-from qlib.distributions.general import Frozen
 from qlib.distributions.slope import Slope
 from qlib.laws import Law
 from qlib.models.coupled import CoupledQueues
@@ -55,8 +54,7 @@ def _tail_transform(time: Distribution, count: int) -> Callable[[np.ndarray], np
         return lambda s: slope(s, 0)
     t, step = np.linspace(-3.2, 4.4, count // 6 + 2, retstep=True)
     below, above = special.expit([np.pi * np.sinh(t), -np.pi * np.sinh(t)])
-    far = time.frozen.isf(above) if isinstance(time, Frozen) else time.ppf(below)
-    times = np.where(t < 0, time.ppf(below), far)
+    times = np.where(t < 0, time.ppf(below), time.isf(above))
     keep = np.isfinite(times)
     times, weights = times[keep], (step * np.pi * np.cosh(t) * below * above)[keep]
 

@@ -25,7 +25,6 @@ from qlib.numerics.boundary.biquadratic import Biquadratic, Slit
 from qlib.numerics.boundary.conformal import Circle, ConformalMap, Domain, Ellipse
 from qlib.numerics.boundary.curves import Contour, angles
 from qlib.numerics.boundary.disk import DiskBasis, DiskSeries, null_vector
-from qlib.numerics.boundary.iterate import Refined, doublings, refine, secant
 from qlib.numerics.boundary.problems import (
     Family,
     Meromorphic,
@@ -34,6 +33,8 @@ from qlib.numerics.boundary.problems import (
     riemann,
     riemann_hilbert,
 )
+from qlib.numerics.refine import Refined, doublings, refine
+from qlib.numerics.secant import secant
 
 __all__ = [
     "Biquadratic",

@@ -42,6 +42,11 @@ def two_servers(model: ShortestQueue) -> str | None:
     return too_light(model)
 
 
+def unequal_rates(model: ShortestQueue) -> str | None:
+    """Return the reason why a method for equal servers does not apply, or ``None``."""
+    return None if model.symmetric else "it needs equal service rates"
+
+
 def two_equal_servers(model: ShortestQueue) -> str | None:
     """Return an obstacle unless there are two servers with one rate."""
     unequal = model.queues == 2 and not model.symmetric

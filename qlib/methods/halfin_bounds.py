@@ -1,13 +1,13 @@
-"""A limit, an approximation and a pair of bounds for the shortest queue."""
+"""Bounds for two equal shortest queues, by linear programming."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize
 
 from qlib.errors import MethodError
-from qlib.laws import Moments, NotGiven
+from qlib.laws import Moments
+from qlib.methods.shared.shortest_queue_equation import unequal_rates
 from qlib.models.shortest_queue import ShortestQueue
 from qlib.numerics import EPS
 from qlib.registry import method
@@ -15,63 +15,6 @@ from qlib.solution import Result
 
 _LONGEST = 60  # beyond this, a variable of the linear program can improve neither optimum
 _SOLVER_SLACK = 1e-6  # the share of the optimum that covers the tolerances of `linprog`
-
-
-def _unequal(model: ShortestQueue) -> str | None:
-    return None if model.symmetric else "it needs equal service rates"
-
-
-@method("heavy_traffic", ShortestQueue, kind="approximation", rank=92, gives={"mean", "cov"})
-def heavy_traffic(model: ShortestQueue) -> Result:
-    """Treat the servers as one, whose jobs are spread over the queues in fixed proportions.
-
-    The relative error tends to 0 as the load tends to 1. The queues are then equally long, or
-    under the rule ``"expected_delay"`` as long as their servers are fast.
-
-    References
-    ----------
-    The limit is credited to Foschini and Salz by Adan, Boxma and Resing (2001), section 2.3.
-    """
-    shares = np.array(model.service_rates) if model.rule != "shortest" else np.ones(model.queues)
-    shares, rho = shares / shares.sum(), model.load
-
-    def wait() -> np.ndarray:
-        service = model.queues / math.fsum(model.service_rates)
-        if model.queues * (1 - rho) > 1:
-            raise NotGiven("at this load its sojourn time is shorter than a service")
-        return np.array([service * (1 / (model.queues * (1 - rho)) - 1)])
-
-    law = Moments(shares * rho / (1 - rho), np.outer(shares, shares) * rho / (1 - rho) ** 2)
-    return Result(law, math.nan, own={"mean_waiting_time": wait})
-
-
-@method(
-    "nelson_philips",
-    ShortestQueue,
-    kind="approximation",
-    rank=90,
-    obstacle=_unequal,
-    scope="equal service rates",
-    gives={"mean", "mean_waiting_time"},
-)
-def nelson_philips(model: ShortestQueue) -> Result:
-    """Assume that the queues differ by at most one, and that their total is that of M/M/c.
-
-    An arrival that finds ``n`` jobs then waits for ``n // c`` services. This is the idea of
-    Nelson and Philips, without the corrections that they fitted to simulations.
-
-    References
-    ----------
-    Adan, Boxma and Resing (2001), section 2.3, state the assumption. The formula is derived in
-    the book's chapter on asymptotics.
-    """
-    rho, servers, blocked = model.load, model.queues, 1.0
-    for k in range(1, servers + 1):  # Erlang's loss formula
-        blocked = servers * rho * blocked / (k + servers * rho * blocked)
-    services = blocked / (1 - rho + rho * blocked) / (1 - rho**servers)
-    wait = services / model.service_rates[0]
-    own = {"mean_waiting_time": lambda: np.array([wait])}
-    return Result(Moments([rho * (1 + services)] * servers), math.nan, own=own)
 
 
 @dataclass(frozen=True)
@@ -113,7 +56,7 @@ def _extreme(rho: float, sign: int) -> np.ndarray:
     ShortestQueue,
     kind="bounds",
     rank=85,
-    obstacle=lambda model: _unequal(model) if model.queues == 2 else "it needs two queues",
+    obstacle=lambda model: unequal_rates(model) if model.queues == 2 else "it needs two queues",
     scope="two queues with equal service rates",
     gives={"mean"},
 )

@@ -1,8 +1,8 @@
 """Two exponential fork-join servers are a walk in the quarter plane, and share its methods."""
 
-from qlib.methods.as_walk import solve_as_walk
-from qlib.methods.fork_join_equation import two_servers
-from qlib.methods.fork_join_times import with_times
+from qlib.methods.shared.as_walk import solve_as_walk
+from qlib.methods.shared.fork_join_equation import two_servers
+from qlib.methods.shared.fork_join_times import with_times
 from qlib.models.fork_join import ForkJoin
 from qlib.solution import Result
 

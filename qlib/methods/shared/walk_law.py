@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qlib.laws import Discrete, Transform
-from qlib.methods.walk_equation import WalkEquation
+from qlib.methods.shared.walk_equation import WalkEquation
 from qlib.numerics import EPS
 from qlib.numerics.boundary import DiskSeries, refine
 from qlib.numerics.contour import quotient

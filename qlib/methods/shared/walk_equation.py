@@ -4,7 +4,7 @@ Split the generating function by region, as ``p00 + x g0(x) + y g1(y) + x y F(x,
 
     K(x, y) F(x, y) = h(x, y) g0(x) + v(x, y) g1(y) + o(x, y) p00.
 
-A method finds ``g0``, ``g1`` and ``p00``; `qlib.methods.walk_law` does the rest.
+A method finds ``g0``, ``g1`` and ``p00``; `qlib.methods.shared.walk_law` does the rest.
 """
 
 import math

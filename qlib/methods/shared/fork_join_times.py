@@ -11,8 +11,8 @@ import numpy as np
 from qlib.distributions.complement import complement, elapsed
 from qlib.distributions.maximum import Maximum
 from qlib.laws import Discrete, Moments, NotGiven
-from qlib.methods.fork_join_equation import Edge, WorkKernel
-from qlib.methods.quotient_law import ExpandedLaw
+from qlib.methods.shared.fork_join_equation import Edge, WorkKernel
+from qlib.methods.shared.quotient_law import ExpandedLaw
 from qlib.models.fork_join import ForkJoin
 from qlib.numerics import EPS
 from qlib.numerics.boundary import DiskSeries, refine

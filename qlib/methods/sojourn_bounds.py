@@ -1,4 +1,4 @@
-"""Bounds and an approximation for the sojourn time of a fork-join job, with any number of parts.
+"""Bounds for the sojourn time of a fork-join job, with any number of parts.
 
 Each queue on its own is an M/G/1 queue, so the mean queue lengths here are exact.
 """
@@ -18,27 +18,12 @@ from qlib.numerics import EPS
 from qlib.registry import method
 from qlib.solution import Result
 
-_GIVES = {"mean", "mean_sojourn_time"}
-
 
 class SojournBounds(NamedTuple):
     """A lower and an upper bound on the mean sojourn time of a whole job."""
 
     lower: float
     upper: float
-
-
-def _service_moments(model: ForkJoin, order: int) -> np.ndarray:
-    return np.array([time.moment(order) for time in model.service_times])
-
-
-def _waits(model: ForkJoin) -> np.ndarray:
-    """Return the mean wait at each server, by the Pollaczek-Khinchine formula."""
-    return model.total_rates * _service_moments(model, 2) / (2 * (1 - np.array(model.loads)))
-
-
-def _lengths(model: ForkJoin) -> np.ndarray:
-    return model.total_rates * _waits(model) + model.loads
 
 
 def _area(beyond: Callable[[float], float], marks: Iterable[float], scale: float) -> SojournBounds:
@@ -58,7 +43,7 @@ def _largest_exponential(means: np.ndarray) -> SojournBounds:
 
 def _lower(model: ForkJoin) -> float:
     """Replace each wait by its mean, or each interarrival time: a maximum is convex."""
-    waits, means = _waits(model), _service_moments(model, 1)
+    waits, means = model.separate_waits, model.service_moments(1)
     parts = Counter(zip(waits.tolist(), model.service_times, strict=True))
 
     def beyond(t: float) -> float:
@@ -83,12 +68,12 @@ def _lower(model: ForkJoin) -> float:
 
 def _upper(model: ForkJoin) -> float:
     """Treat exponential queues as independent. For others, use two moments of each sojourn."""
-    waits, first = _waits(model), _service_moments(model, 1)
+    waits, first = model.separate_waits, model.service_moments(1)
     means = waits + first
     if model.exponential:
         return _largest_exponential(means).upper
-    third = model.total_rates * _service_moments(model, 3) / (3 * (1 - np.array(model.loads)))
-    spreads = np.sqrt(waits**2 + third + np.maximum(_service_moments(model, 2) - first**2, 0))
+    third = model.total_rates * model.service_moments(3) / (3 * (1 - np.array(model.loads)))
+    spreads = np.sqrt(waits**2 + third + np.maximum(model.service_moments(2) - first**2, 0))
 
     def bound(level: float) -> float:  # the largest is at most a level plus all that exceeds it
         return level + (means - level + np.hypot(spreads, means - level)).sum() / 2
@@ -112,7 +97,7 @@ def _heavy_tailed(model: ForkJoin) -> str | None:
     rank=85,
     obstacle=_heavy_tailed,
     scope="finite third moments",
-    gives=_GIVES,
+    gives={"mean", "mean_sojourn_time"},
 )
 def sojourn_bounds(model: ForkJoin) -> Result:
     """Bound the mean sojourn time of a whole job.
@@ -128,41 +113,11 @@ def sojourn_bounds(model: ForkJoin) -> Result:
     Derived in the book's chapter on asymptotics. Adan, Boxma and Resing (2001), section 2.4,
     list the literature on such bounds.
     """
-    found, lengths = SojournBounds(float(_lower(model)), float(_upper(model))), _lengths(model)
+    found, lengths = (
+        SojournBounds(float(_lower(model)), float(_upper(model))),
+        model.separate_lengths,
+    )
     error = 8 * EPS * lengths / (1 - np.array(model.loads))
     own = {"mean_sojourn_time": lambda: np.array([sum(found) / 2])}
     total = float((lengths - error).sum()), float((lengths + error).sum())
     return Result(Moments(lengths), error, found, total, own)
-
-
-def _not_homogeneous(model: ForkJoin) -> str | None:
-    if model.queues > 1 and model.exponential and model.symmetric and not any(model.solo_rates):
-        return None
-    return "it needs two or more equal exponential servers, and no solo jobs"
-
-
-@method(
-    "nelson_tantawi",
-    ForkJoin,
-    kind="approximation",
-    rank=90,
-    obstacle=_not_homogeneous,
-    scope="equal exponential servers; no solo jobs",
-    gives=_GIVES,
-)
-def nelson_tantawi(model: ForkJoin) -> Result:
-    """Scale the exact mean sojourn time for two servers up to more.
-
-    The factor grows like the harmonic numbers, as both bounds do. Its constant 4/11 was fitted to
-    simulations, and the authors report errors below 5% for up to 32 servers.
-
-    References
-    ----------
-    Nelson and Tantawi, IEEE Transactions on Computers 37 (1988), as quoted in the documentation
-    of the LINE solver.
-    """
-    rho, growth = model.load, math.fsum(1 / k for k in range(1, model.queues + 1)) / 1.5
-    two = (12 - rho) / 8 * model.service_times[0].mean() / (1 - rho)
-    sojourn = (growth + (1 - growth) * 4 * rho / 11) * two
-    own = {"mean_sojourn_time": lambda: np.array([sojourn])}
-    return Result(Moments(_lengths(model)), math.nan, own=own)

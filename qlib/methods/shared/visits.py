@@ -4,31 +4,20 @@ Everything is written in ``u = 1 - z``, and a generating function as one minus i
 light traffic and points near ``z = 1`` keep their digits.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
 
-from qlib import validate
-from qlib.distributions import Distribution
+from qlib.distributions.base import moments
 from qlib.distributions.complement import complement
 from qlib.errors import warn_accuracy
-from qlib.laws import Law, NotGiven
+from qlib.laws import NotGiven
 from qlib.models.disciplines import replacement
 from qlib.models.polling import Polling
 from qlib.numerics import EPS
-from qlib.solution import Result, Solution
 
-EPOCHS = ("visit_beginning", "visit_completion", "service_beginning", "service_completion")
 _RARE = 1e-30
-
-
-def moments(times: Sequence[Distribution], order: int) -> np.ndarray:
-    """Return one moment of each time, computing it once for a time that is repeated."""
-    known = {id(time): time for time in times}
-    values = {key: time.moment(order) for key, time in known.items()}
-    return np.array([values[id(time)] for time in times])
 
 
 def infinite_mean(model: Polling) -> str | None:
@@ -109,37 +98,6 @@ class Visits:
             return _fixed_point(step, p * self.offspring[i])
 
         return replacement(rule, x, serve, settle)
-
-
-class Epochs(ABC):
-    """The joint distributions at the moments when the server begins or completes something."""
-
-    def __init__(self, visits: Visits, method: str, mean_waits: np.ndarray) -> None:
-        self._visits, self._method = visits, method
-        self.waits: dict[str, Callable[..., Any]] = {"mean_waiting_time": mean_waits.copy}
-
-    def at(self, epoch: str, i: int) -> Solution:
-        """Return the queue lengths at an epoch of queue ``i``, with `pmf`, `pgf`, `mean` and so on.
-
-        Parameters
-        ----------
-        epoch
-            ``"visit_beginning"``, ``"visit_completion"``, ``"service_beginning"`` or
-            ``"service_completion"``. At the last, the job has left its queue and has not yet
-            joined another.
-        i
-            The queue at which the server is.
-        """
-        model, epoch = self._visits.model, validate.choice("epoch", epoch, EPOCHS)
-        i = validate.integer("i", i, 0, model.queues - 1)
-        if epoch.startswith("service") and not self._visits.used[i]:
-            raise ValueError(f"no job joins queue {i}, so it has no {epoch}")
-        name = f"{self._method} at a {epoch.replace('_', ' ')} of queue {i}"
-        return Solution(model, name, "exact", Result(*self._law(epoch, i), own=self.waits))
-
-    @abstractmethod
-    def _law(self, epoch: str, i: int) -> tuple[Law, np.ndarray]:
-        """Return the law at an epoch, and the error of its means."""
 
 
 def _fixed_point(step: Callable[[Any], np.ndarray], mean: float) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from qlib.methods.quotient_law import (
+from qlib.methods.shared.quotient_law import (
     ExpandedLaw,
     fitted,
     quotient_law,

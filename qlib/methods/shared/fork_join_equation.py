@@ -15,7 +15,7 @@ import numpy as np
 from qlib.distributions import Deterministic
 from qlib.distributions.complement import complement
 from qlib.distributions.general import Frozen
-from qlib.methods.quotient_law import tail_rate
+from qlib.methods.shared.quotient_law import tail_rate
 from qlib.models.fork_join import ForkJoin
 from qlib.numerics.boundary import DiskBasis, DiskSeries, secant
 

@@ -14,8 +14,9 @@ import numpy as np
 
 from qlib.distributions import Distribution
 from qlib.distributions.complement import elapsed
-from qlib.errors import LimitError, warn_accuracy
+from qlib.errors import warn_accuracy
 from qlib.laws import NotGiven
+from qlib.laws.base import require_points
 from qlib.laws.inverted import Inverted
 from qlib.numerics import EPS
 from qlib.numerics.boundary import DiskSeries, refine
@@ -125,11 +126,7 @@ class ExpandedLaw(Inverted):
         return self.second
 
     def _limit(self, points: int, variables: int) -> None:
-        if points > self.max_points:
-            raise LimitError(
-                f"this needs {points:,} values of the pgf; ask for smaller states or raise "
-                f"solution.law.max_points from {self.max_points:,}"
-            )
+        require_points(points, self.max_points)
 
 
 def quotient_law(

@@ -1,0 +1,1 @@
+"""What methods share: a model's equation, and the way from its solution to a law."""

@@ -1,0 +1,34 @@
+"""The secant method, for many zeros of a kernel at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qlib.numerics import EPS
+
+
+def secant(
+    f: Callable[[np.ndarray], np.ndarray], first: ArrayLike, second: ArrayLike, steps: int = 200
+) -> np.ndarray:
+    """Solve many equations ``f(z) = 0`` at once, from two guesses for each.
+
+    For the smallest root of ``z = A(z)``, where ``A`` is dominated by a generating function,
+    start from 0 and ``A(0)``. The result is the iterate with the smallest residual, which the
+    caller should check if a root may not exist.
+    """
+    old, new = np.broadcast_arrays(first, second)
+    before, now = f(old), f(new)
+    best, least = np.where(abs(before) < abs(now), old, new), np.minimum(abs(before), abs(now))
+    stalled = np.zeros(best.shape, dtype=int)
+    for _ in range(steps):
+        active = (now != before) & (abs(new - old) > EPS * abs(new)) & (stalled < 5)
+        if not active.any():
+            break
+        step = np.where(active, now * (new - old) / np.where(active, now - before, 1), 0)
+        old, before, new = new, now, new - step
+        now = f(new)
+        better = abs(now) < least
+        best, least = np.where(better, new, best), np.where(better, abs(now), least)
+        stalled = np.where(better, 0, stalled + 1)
+    return best
