@@ -70,6 +70,7 @@ REFUSED = [
     ("boundary_value", "max_terms", CROWDED, {}),
     ("uniformization", "max_terms", SWITCH, {"max_terms": 2}),
     ("integral_equation", "max_unknowns", gps(0.9), {"max_unknowns": 16}),
+    ("simulation", "max_events", polling(2, 1e-6, "gated"), {}),
     ("branching", "max_queues", polling(20_000, 0.5, "gated"), {}),
     ("iteration", "max_work", polling(4, 0.9999, "gated"), {}),
     ("iteration", "max_states", polling(5, 0.5, 1), {"max_states": 1000}),

@@ -110,9 +110,9 @@ class CoupledProcessors(CoupledQueues):
 
     Examples
     --------
-    >>> from qlib import Exponential
     The first server could not keep up at its shared speed, but the second is often idle:
 
+    >>> from qlib import Exponential
     >>> CoupledProcessors(
     ...     arrival_rates=[1.2, 0.5],
     ...     service_times=Exponential(mean=1),

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import qlib
 from qlib import registry
@@ -27,6 +28,7 @@ LIMITS = {
     "power_series": {"max_states": 2500, "max_terms": 60},
     "precedence": {"max_states": 2500},
     "iteration": {"max_states": 10_000},
+    "simulation": {"customers": 20_000, "max_events": 500_000, "progress": False},
 }
 
 
@@ -42,10 +44,10 @@ def quietly(ask):
         return None if notes else answer
 
 
-def solve(model, method):
+def solve(model, method, **options):
     """Return the solution and whether it warned, or None for a refusal."""
     with collect_accuracy() as notes, contextlib.suppress(qlib.MethodError):
-        return model.solve(method, **LIMITS.get(method, {})), bool(notes)
+        return model.solve(method, **LIMITS.get(method, {}), **options), bool(notes)
 
 
 def waits(s):
@@ -92,9 +94,7 @@ def inconsistencies(s):
 
 def tails(s, times):
     """Return the chances of a longer wait than each of ``times``, for the last stream."""
-    chances = s.waiting_time(s.model.streams - 1).sf(times)
-    assert np.all((chances >= 0) & (chances <= 1)), chances
-    return chances
+    return s.waiting_time(s.model.streams - 1).sf(times)
 
 
 # What two unwarned solutions must agree on besides the means, with the absolute error allowed.
@@ -117,8 +117,10 @@ def disagreements(good):
             break
     for question, (ask, floor) in questions.items():
         answers = [(s, a) for s in good if (a := quietly(partial(ask, s))) is not None]
-        for s, answer in answers[1:]:
+        for s, answer in answers:
             first, expected = answers[0]
+            if question in ("wait", "marginal") and not np.all((answer >= 0) & (answer <= 1)):
+                yield f"{question} has the probabilities {answer} by {s.method}"
             if not np.allclose(answer, expected, rtol=2e-5, atol=floor):
                 yield f"{question} is {answer} by {s.method}, and {expected} by {first.method}"
 
@@ -151,6 +153,17 @@ def misses(outcomes, tally, label):
                 yield f"{one} against {judge}"
 
 
+def simulate(model, seed, outcomes, tally, label):
+    """Count the intervals of a short simulation that cover a mean known from another method."""
+    known = [one for one in outcomes if not one.warned and one.tol < 1]
+    s, warned = (known and solve(model, "simulation", seed=seed)) or (None, True)
+    if not warned:
+        off = (abs(s.mean() - known[0].mean) / np.maximum(s.error, 1e-300))[known[0].mean > 0]
+        tally.update({"intervals": len(off), "intervals that miss": int((off > 1).sum())})
+        if (off > 3).any():
+            print(f"{label}: simulation gives {s.mean()} ± {s.error}, not {known[0].mean}")
+
+
 def faults(name, seed, tally):
     """Solve a model and its twin, which has another time unit and, if it can, swapped queues."""
     unit, other_unit = [(1.0, 3.0), (1e-6, 1e6), (1e6, 1e-6)][seed % 3]
@@ -161,18 +174,19 @@ def faults(name, seed, tally):
     for version, order in (model, 1), (mirror or twin, -1 if mirror else 1):
         good = []
         for method, declared in registry.applicable(version).items():
-            if "tol" not in declared.options() or declared.kind == "approximation":
+            if declared.kind in ("approximation", "estimate"):
                 continue
             s, warned = solve(version, method) or (None, True)
             tally["refused" if s is None else "warned" if warned else "met"] += 1
-            good += [] if warned else [s]
+            good += [s] if not warned and "tol" in declared.options() else []
             if s is not None and s.headline()[0] == "mean":
-                tol = declared.options()["tol"]
+                tol = declared.options().get("tol", 1e100)  # a bound may be as wide as it says
                 outcomes.append(Outcome(method, s.mean()[::order], s.error[::order], tol, warned))
         if version is model:
             for s in good:
                 yield from (f"{model} by {s.method}: {fault}" for fault in inconsistencies(s))
             yield from (f"{model}: {fault}" for fault in disagreements(good))
+    simulate(model, seed, outcomes, tally, f"{name} {seed}")
     yield from (f"{model}: {fault}" for fault in misses(outcomes, tally, f"{name} {seed}"))
 
 
@@ -197,6 +211,8 @@ def test_the_stated_error_covers_the_true_one():
     total = sum((examine(name)[0] for name in draws["MAKERS"]), Counter())
     print(dict(total))
     assert total["uncovered"] <= 0.01 * total["judged"]
+    missed, intervals = total["intervals that miss"], total["intervals"]
+    assert stats.binomtest(missed, intervals, 0.05, alternative="greater").pvalue > 0.001
 
 
 def test_every_model_is_drawn():

@@ -32,7 +32,7 @@ class Recursion:
     drained : bool
         Whether there are drains.
     stiffness : float
-        How many times faster one of the first states is left than another, rises apart.
+        The ratio of the fast rates to the slow ones in the first states, rises apart.
     """
 
     def __init__(self, layers: Layers) -> None:
@@ -42,6 +42,7 @@ class Recursion:
         self.layer = np.searchsorted(layers.ends, np.arange(size), side="right")
         self.outflow = np.column_stack([rise, rise + others.sum(axis=1)])
         speeds = others.sum(axis=1)[self.layer <= 1]
+        speeds = np.append(speeds, (others @ (self.layer == 0))[self.layer == 1].max(initial=0))
         self.stiffness = float(speeds.max() / speeds[speeds > 0].min()) if speeds.any() else 1.0
         count, classes = csgraph.connected_components(others, connection="strong")
         sources, targets = (classes[ends] for ends in others.nonzero())

@@ -68,6 +68,7 @@ def simulation(
     replications: int = 1,
     executor: Executor | None = None,
     progress: bool | None = None,
+    max_events: float = 1e9,
 ) -> Result:
     """Estimate the steady state by time averages over one sample path.
 
@@ -91,6 +92,9 @@ def simulation(
         Any ``concurrent.futures`` executor, to run them on. The numbers do not depend on it.
     progress
         Whether to show a progress bar; by default it appears after 2 seconds.
+    max_events
+        The most changes of state, as foreseen during the warm-up. There are usually a few for
+        each customer, but very many if a polling server or a phase keeps moving in light traffic.
 
     Returns
     -------
@@ -101,10 +105,11 @@ def simulation(
     copies = validate.integer("replications", replications, 1)
     each = validate.integer("customers", customers, 1000 * copies) / copies
     warmup, rng = validate.number("warmup", warmup, positive=True), validate.generator(seed)
+    most = validate.number("max_events", max_events, positive=True) / copies
     pieces = math.ceil(_BATCHES / copies) * _PIECES
     alone = copies == 1 and executor is None  # then the run shows its own progress
     jobs = [
-        (model, stream, each, warmup, pieces, progress if alone else False)
+        (model, stream, each, warmup, pieces, most, progress if alone else False)
         for stream in (rng.spawn(copies) if copies > 1 else [rng])
     ]
     try:

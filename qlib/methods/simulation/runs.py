@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qlib.errors import LimitError
 from qlib.methods.simulation.walkers import Walker, walker_for
 from qlib.models.base import Model
 from qlib.progress import Progress
@@ -81,15 +82,23 @@ class _Tally:
 
 
 def _warm_up(
-    model: Model, walker: Walker, customers: float, report: Callable[[float], None]
+    model: Model, walker: Walker, customers: float, slowest: float, report: Callable[[float], None]
 ) -> float:
-    """Run until about ``customers`` have arrived, and return the events that each one took."""
+    """Run until about ``customers`` have arrived, and return the events that each one took.
+
+    It refuses to go on once that number is seen to be above ``slowest``.
+    """
     tally, rate = _Tally(model, walker), sum(model.stream_rates or ())
     events, arrived, size = 0, 0.0, 16
     while arrived < customers:
         time, _ = tally.run(size)
         events += size
         arrived += rate * time if rate else size / 2
+        if events > slowest * arrived and (events > _CHUNK or arrived >= customers):
+            raise LimitError(
+                f"each customer takes about {events / arrived:.2g} events: lower customers, or "
+                f"raise max_events by a factor of {events / arrived / slowest:.2g}"
+            )
         size = min(_CHUNK, 16 + events // 8)
         report(min(arrived, customers))
     return events / arrived
@@ -101,13 +110,16 @@ def run(
     customers: float,
     warmup: float,
     pieces: int,
+    max_events: float,
     progress: bool | None,
 ) -> Run:
     """Follow one path for about ``customers`` arrivals, after a fraction ``warmup`` more."""
     walker, discarded, sums = walker_for(model, rng), warmup * customers, []
     tally, total = _Tally(model, walker), customers + discarded
     with Progress("simulation", progress) as bar:
-        pace = _warm_up(model, walker, discarded, lambda done: bar.update(done / total))
+        pace = _warm_up(
+            model, walker, discarded, max_events / total, lambda done: bar.update(done / total)
+        )
         events = max(math.ceil(pace * customers / pieces), 2)
         for piece in range(1, pieces + 1):
             sums.append(tally.run(events))
