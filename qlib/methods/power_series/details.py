@@ -182,6 +182,6 @@ def converge(
                 )
             error[gamma >= pole] = math.inf
         if (error <= tol * abs(value)).all() or not series.extend():
-            # With under two digits to go by, the spread of the sums says little about the error.
-            error[error.sum(axis=1) > abs(value).sum(axis=1) / 50] = math.inf
+            # With no digit to go by, the spread of the sums says nothing about the error either.
+            error[error.sum(axis=1) > abs(value).sum(axis=1) / 4] = math.inf
             return value, np.where(error > abs(value) / 2, math.inf, error)

@@ -79,7 +79,7 @@ def power_series(
     -------
     Result
         With `PowerSeriesDetails`, which gives the means at other loads and the stability
-        boundary. The error is an estimate, not a bound; it is infinite if it would pass 2%.
+        boundary. The error is an estimate, not a bound; it is infinite if no digit is known.
 
     References
     ----------
