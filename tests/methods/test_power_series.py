@@ -3,6 +3,7 @@ import pytest
 
 import qlib
 from qlib import Erlang, Exponential, LongestQueue, MarkovModel, ShortestQueue
+from qlib.errors import collect_accuracy
 
 EXP = Exponential(mean=1)
 
@@ -261,3 +262,12 @@ def test_other_quantities_warn_at_tol_and_every_time_they_are_asked_for():
     solution = model.solve("power_series", max_states=2500, max_terms=60)
     with pytest.warns(qlib.AccuracyWarning, match=r"pmf\(\) with an error of up to .*e-0[67]"):
         solution.pmf(*np.indices((3, 3)))
+
+
+@pytest.mark.parametrize("speed", [1.03, 2.02])
+def test_a_far_change_in_the_routing_is_not_missed(speed):
+    rates = {"arrival_rate": 0.9 * (1 + speed), "service_rates": [speed, 1]}
+    model = ShortestQueue(**rates, rule="expected_delay")
+    with collect_accuracy():  # it may warn, as long as its error is truthful
+        found = model.solve("power_series", max_terms=100)
+    assert (abs(found.mean() - model.solve("truncation").mean()) <= found.error).all()

@@ -5,7 +5,8 @@ room for 100 jobs thus has the series of an unlimited one for 100 terms, and con
 """
 
 import random
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
+from operator import sub
 
 import numpy as np
 
@@ -34,7 +35,8 @@ class Horizon:
         # A whole-number parameter, such as a limit on the services in a visit, is a threshold too.
         values = [getattr(model, name) for name in getattr(model, "__dataclass_fields__", ())]
         entries = [e for v in values for e in (v if isinstance(v, tuple) else [v])]
-        self._thresholds = sorted(e for e in entries if type(e) is int)
+        self._thresholds = [e for e in entries if type(e) is int]
+        self._thresholds += _breaks(_directions(layers, int(steps)))
 
     def change(self, outflow: np.ndarray, seen: int) -> tuple[int, tuple[int, ...]] | None:
         """Return the first layer with new rules and some queue lengths past it, if there is one.
@@ -49,6 +51,39 @@ class Horizon:
         first = min(new)
         near = [counts for layer, _, counts in self._path if layer <= 2 * first]
         return first, tuple(np.max(near, axis=0).tolist())
+
+
+def _directions(layers: Layers, steps: int) -> list[Hashable]:
+    """Follow the first rise out of each state, and list the queues that the rises can join."""
+    model, state, word = layers.model, layers.model.origin, list[Hashable]()
+    # Where no rise has depended on the state for a while, the chain is not routing its jobs.
+    while len(word) < steps and (len(word) != 30 or len(set(word)) > 1):
+        here, counts = layers.level(state), model.counts(state)
+        rises = [
+            to for to, rate in model.transitions(state) if rate > 0 and layers.level(to) > here
+        ]
+        if not rises:
+            break
+        word.append(frozenset(tuple(map(sub, model.counts(to), counts)) for to in rises))
+        state = rises[0]
+    return word
+
+
+def _breaks(word: Sequence[Hashable]) -> list[int]:
+    """Return the places where a pattern that has repeated from the start of a word gives way.
+
+    Two servers of almost equal speed take arrivals in turn, until far out the faster gets two in
+    a row. No rate changes there, and the terms before it show no sign of it.
+    """
+    borders, found = [0], []  # for each prefix, the length of the longest that also ends it
+    for place in range(1, len(word)):
+        k = borders[-1]
+        if word[place] != word[k] and 2 * k >= place:
+            found.append(place)
+        while k and word[place] != word[k]:
+            k = borders[k - 1]
+        borders.append(k + (word[place] == word[k]))
+    return found
 
 
 def _signature(rates: Iterable[float]) -> tuple[str, ...]:
