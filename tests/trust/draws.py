@@ -18,8 +18,8 @@ def maker(function):
 
 
 def spread(rng, size):
-    """Positive numbers that are equal, of one size, or up to 1000 times apart."""
-    return 10 ** (rng.choice([0, 0.5, 0.5, 3]) * rng.uniform(-0.5, 0.5, size))
+    """Positive numbers that are equal, nearly equal, of one size, or up to 1000 times apart."""
+    return 10 ** (rng.choice([0, 0.03, 0.5, 0.5, 3]) * rng.uniform(-0.5, 0.5, size))
 
 
 def shares(rng, size):
