@@ -31,6 +31,8 @@ def number(
 
 def integer(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:
     """Return a whole number in ``[low, high]``; a float such as ``1e6`` counts as one."""
+    if type(value) is int and low <= value <= min(high, 2**53):
+        return value
     result = number(name, value, -math.inf)
     if result != int(result) or not low <= result <= high:
         span = f"from {low} to {high}" if high < math.inf else f"of at least {low}"

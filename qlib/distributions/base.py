@@ -112,7 +112,7 @@ class Distribution(ABC):
 def moments(times: Sequence[Distribution], order: int = 1) -> np.ndarray:
     """Return one moment of each time, computing it once for a time that is repeated."""
     known = {id(time): time for time in times}
-    values = {key: time.moment(order) for key, time in known.items()}
+    values = {key: time.mean() if order == 1 else time.moment(order) for key, time in known.items()}
     return np.array([values[id(time)] for time in times])
 
 

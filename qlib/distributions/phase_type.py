@@ -125,6 +125,10 @@ class Erlang(PhaseType):
         phases = range(self.k, self.k + validate.integer("order", order))
         return math.prod([j / self.rate for j in phases], start=1.0)
 
+    def mean(self) -> float:
+        """Return the mean."""
+        return self.k / self.rate
+
     def lst(self, s: ArrayLike) -> np.ndarray:
         """Return the Laplace-Stieltjes transform ``E[exp(-s T)]``; ``s`` may be complex."""
         return (self.rate / (self.rate + np.asarray(s))) ** self.k

@@ -23,18 +23,20 @@ with their default settings.
 The time of a truncated chain depends on the care that goes into it, so the shortest queue has two
 rows. The first is `qlib`'s own `truncation`, which takes any model and enlarges its chain until ten
 digits are settled. The second is built with array operations, uses the symmetry of the queues, and
-is told beforehand how long the queues get and how far apart."""
+is told beforehand how long the queues get and how far apart.
+
+The slider has two rows as well. After a move, an explorer uses the idle kernel to draw the nearest
+other values of that control, and the first row is what a reader who steps along it sees. The second
+has this switched off. It is the wait at the first move after a cell has run, or when the slider is
+dragged faster than pictures can be drawn. Most of that wait is matplotlib's."""
 
 METHOD = """\
-- **Times are CPU times of single-threaded work**, because the machine is shared with other jobs.
-  Each is the best of up to 30 runs; repeats stop once they have taken a few seconds, so the slowest
-  work runs once. Times include building the model, and exclude imports and building its inputs (for
-  polling, each side's distributions). Other jobs still compete for the processor's caches,
-  so a ratio can move by a third between runs.
+- **Times are CPU times of single-threaded work.** Each is the best of several runs, which for
+  quick work are thousands; repeats stop once they have taken six seconds. Times include building the
+  model, and exclude imports. On a shared machine a ratio can move by a third between runs.
 - **The slider is timed by the wall clock**, inside Chromium, from the key press until the new
-  picture is decoded. The figure is the one on the welcome page. The two sliders move in turn, and
-  the time is the median over the moves. It includes waiting for a free core. An explorer keeps its
-  recent pictures until a cell is run, so settings seen before have a row of their own.
+  picture is decoded. The figure is the one on the welcome page. The next key is pressed 0.4 s
+  later, and the time is the median over the moves to values not shown before.
 - **Peak memory** is the largest resident size of a fresh process, with Python, NumPy and SciPy.
 - **Solving and drawing** are told apart by sampling the call stack during one draw. Time inside
   matplotlib is drawing, and all the rest counts as solving. Work that a chapter does once, outside

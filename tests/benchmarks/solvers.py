@@ -43,7 +43,7 @@ def shortest():
         "a chain built from the model's transitions": general,
         "a chain written for this model": lambda: truncated_chain(0.99, 1350, 26),
     }
-    (ours, means), rows = timed(lambda: model().solve().mean(), 30), []
+    (ours, means), rows = timed(lambda: model().solve().mean(), 3000), []
     for chain, solve in peers.items():
         theirs, (mean, size) = timed(solve)
         work = "Shortest queue, 2 servers, load 0.99, means to 10 digits"
@@ -73,7 +73,7 @@ def polling():
         [1 / time.mean() for time in model.switchover_times],
     ]
     streams = [[(np.array([[-rate]]), np.array([[rate]])) for rate in row] for row in rates]
-    ours, waits = timed(lambda: model.replace().solve().mean_waiting_time(), 30)
+    ours, waits = timed(lambda: polling_model(50).solve().mean_waiting_time(), 3000)
     theirs, other = timed(lambda: polling_qsys_exhaustive(*streams))
     peer = f"{named('line-solver')}, `polling_qsys_exhaustive`"
     check = f"differ by {agree(waits, other, 1e-9):.0e}"
@@ -121,7 +121,7 @@ def priority():
         queue.set_servers(services)
         return np.array(queue.run().v)[:, 0]
 
-    ours, sojourns = timed(lambda: model().solve().mean_sojourn_time(), 30)
+    ours, sojourns = timed(lambda: model().solve().mean_sojourn_time(), 3000)
     theirs, other = timed(peer)
     # The peer cuts its queues short, so the eight digits need another witness.
     witness = model().solve("truncation", tol=1e-9).mean_sojourn_time()

@@ -30,6 +30,7 @@ LIMITS = {
     "iteration": {"max_states": 10_000},
     "simulation": {"customers": 20_000, "max_events": 500_000, "progress": False},
 }
+ANY_WIDTH = 1e100  # stands for the tol of a bound, which is held to its stated error alone
 
 
 def model_for(name, seed, unit):
@@ -155,7 +156,7 @@ def misses(outcomes, tally, label):
 
 def simulate(model, seed, outcomes, tally, label):
     """Count the intervals of a short simulation that cover a mean known from another method."""
-    known = [one for one in outcomes if not one.warned and one.tol < 1]
+    known = [one for one in outcomes if not one.warned and one.tol < 1e-6]
     s, warned = (known and solve(model, "simulation", seed=seed)) or (None, True)
     if not warned:
         off = (abs(s.mean() - known[0].mean) / np.maximum(s.error, 1e-300))[known[0].mean > 0]
@@ -176,12 +177,15 @@ def faults(name, seed, tally):
         for method, declared in registry.applicable(version).items():
             if declared.kind in ("approximation", "estimate"):
                 continue
-            s, warned = solve(version, method) or (None, True)
+            tol = declared.options().get("tol")
+            if tol and version is not model and seed % 2:
+                tol = 1e-4  # a method that may stop early must be truthful too
+            s, warned = solve(version, method, **({"tol": tol} if tol else {})) or (None, True)
             tally["refused" if s is None else "warned" if warned else "met"] += 1
-            good += [s] if not warned and "tol" in declared.options() else []
+            good += [s] if tol and not warned else []
             if s is not None and s.headline()[0] == "mean":
-                tol = declared.options().get("tol", 1e100)  # a bound may be as wide as it says
-                outcomes.append(Outcome(method, s.mean()[::order], s.error[::order], tol, warned))
+                found = s.mean()[::order], s.error[::order]
+                outcomes.append(Outcome(method, *found, tol or ANY_WIDTH, warned))
         if version is model:
             for s in good:
                 yield from (f"{model} by {s.method}: {fault}" for fault in inconsistencies(s))

@@ -72,7 +72,7 @@ class RiemannProblem:
     def _cauchy(self, density: np.ndarray, parity: int, at: np.ndarray) -> np.ndarray:
         """Return a Cauchy integral over the even or odd nodes, less its value at the origin."""
         nodes, terms = self._w[parity::2], density * self._weights[parity::2]
-        blocks = np.array_split(at[:, None], 1 + len(at) * len(nodes) // 500_000)
+        blocks = np.array_split(at[:, None], 1 + len(at) * len(nodes) // 8000)  # to fit a cache
         return np.concatenate([block / (nodes - block) @ terms for block in blocks])
 
     def _transform(self, axis: int, theta: np.ndarray, near: float) -> tuple[np.ndarray, ...]:

@@ -10,7 +10,7 @@ from qlib.errors import LimitError, warn_accuracy
 from qlib.laws import Moments
 from qlib.methods.diffusion.conic import Conic
 from qlib.methods.diffusion.equation import Equation
-from qlib.methods.diffusion.process import ReturnProcess, finite_variance
+from qlib.methods.diffusion.process import FREE, ReturnProcess, finite_variance
 from qlib.methods.diffusion.riemann import RiemannProblem, contour_length
 from qlib.models.networks import FeedbackPriority, RoutedQueues, TwoStationNetwork
 from qlib.registry import method
@@ -53,7 +53,7 @@ class DiffusionDetails:
 def _obstacle(model: RoutedQueues) -> str | None:
     if not all(map(finite_variance, model.times)):
         return "it needs times with finite variances"
-    cov = Equation.returning(ReturnProcess.of(model)).inside.motion.cov
+    cov = ReturnProcess.of(model).motion((FREE, FREE)).cov
     if model.loads.all() and cov[0, 1] ** 2 >= (1 - 1e-5) * cov[0, 0] * cov[1, 1]:
         return "while both queues hold jobs, their covariance matrix is singular or nearly so"
     return None

@@ -95,8 +95,9 @@ class ExpandedLaw(Inverted):
     ----------
     max_points : int
         The most evaluations of ``pgf`` that one call may use.
-    doubt : float
-        The change in the covariances since a coarser attempt, relative to the variances.
+    doubt, allowed : float
+        The change in the covariances since a coarser attempt, relative to the variances, and the
+        most that passes without a warning.
     """
 
     max_points = 20_000_000
@@ -109,6 +110,7 @@ class ExpandedLaw(Inverted):
         residual: float,
     ) -> None:
         self._expand, self.residual, self.doubt = expand, residual + 8 * EPS, 0.0
+        self.allowed = _COV_ACCURACY
         self._finite = all(math.isfinite(time.moment(3)) for time in times)
         super().__init__(pgf, expand(1), self._checked, self._limit, 4 * self.residual)
 
@@ -121,7 +123,7 @@ class ExpandedLaw(Inverted):
     def _checked(self) -> np.ndarray:
         if not self._finite:
             raise NotGiven("a time has an infinite third moment")
-        if not self.doubt <= _COV_ACCURACY:
+        if not self.doubt <= self.allowed:
             warn_accuracy(f"cov() is accurate only to about {self.doubt:.0e} of the variances")
         return self.second
 
@@ -186,13 +188,14 @@ def settle(
 
     def measured(size: int) -> tuple[tuple[ExpandedLaw, Any], np.ndarray, np.ndarray]:
         law, problem = attempt(size)
+        law.allowed = max(tol, _COV_ACCURACY)
         mean, spread = law.mean(), np.sqrt(abs(law.second.diagonal()))
         if earlier:
             law.doubt = np.max(abs(law.second - earlier[-1]) / np.outer(spread, spread))
         earlier.append(law.second)
         own = 4 * law.residual * abs(mean) * (1 + abs(mean).max())
         # A last entry, always 1, keeps the refinement going while the covariances are in doubt.
-        return (law, problem), np.append(mean, 1), np.append(own, tol * law.doubt / _COV_ACCURACY)
+        return (law, problem), np.append(mean, 1), np.append(own, tol * law.doubt / law.allowed)
 
     done = refine(measured, sizes, tol)
     law, problem = done.found
