@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,7 @@ from qlib.solution import Result
 
 _FIRST_SIZE = 200
 _BEAM = 1e-6  # a new layer of states drops those with less than this share of its largest inflow
+_PROBE = 2000  # steps in the search for a state in which an unused queue gets a job
 _FILL_PER_STATE = 40  # nonzeros in the LU factors for each state allowed by max_states
 
 
@@ -78,6 +80,17 @@ class _Region:
         rates = sparse.csr_array((self._rates, self._targets, self._ends), shape, dtype=float)
         others = np.setdiff1d(np.arange(shape[1]), list(self.kept))
         return rates[:, list(self.kept)], rates[:, others], others
+
+    @cached_property
+    def joined_far_out(self) -> np.ndarray:
+        """Which queues get a job beside one long path that adds jobs as fast as it can."""
+        model = self.chain.model
+        state, joined = model.origin, np.zeros(model.queues, dtype=bool)
+        for _ in range(_PROBE):
+            onward = {to: model.counts(to) for to, rate in model.transitions(state) if rate > 0}
+            joined |= np.array([*onward.values(), joined]).any(axis=0)
+            state = max(onward, key=lambda to: sum(onward[to]), default=state)
+        return joined
 
     def state(self, place: int) -> State:
         """Return the kept state at a place."""
@@ -177,6 +190,8 @@ def truncation(model: Model, *, tol: float = 1e-10, max_states: int = 400_000) -
         # The estimate is first-order in the leak, and falls short while the leak is large.
         stiff = np.isnan(cut).any()
         unjudged = stiff | (cut > mean / 20) | (size < 8 and inflow.any())
+        if inflow.any() and not (used := counts.any(axis=0)).all():
+            unjudged |= ~used & region.joined_far_out  # a mean of 0 would be the cut's doing
         error = np.where(unjudged, np.inf, cut + rounding)
         history.append((size, mean, error))
         settled = (error <= tol * mean) | (~unjudged & (cut <= rounding))

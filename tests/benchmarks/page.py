@@ -32,8 +32,8 @@ dragged faster than pictures can be drawn. Most of that wait is matplotlib's."""
 
 METHOD = """\
 - **Times are CPU times of single-threaded work.** Each is the best of several runs, which for
-  quick work are thousands; repeats stop once they have taken six seconds. Times include building the
-  model, and exclude imports. On a shared machine a ratio can move by a third between runs.
+  quick work are thousands; repeats stop once they have taken six seconds. Times include building
+  the model, and exclude imports. On a shared machine a ratio can move by a third between runs.
 - **The slider is timed by the wall clock**, inside Chromium, from the key press until the new
   picture is decoded. The figure is the one on the welcome page. The next key is pressed 0.4 s
   later, and the time is the median over the moves to values not shown before.

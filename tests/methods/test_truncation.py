@@ -93,3 +93,10 @@ def test_general_times_are_refused_with_the_reason():
     model = qlib.MultiServer(arrival_rate=1, service_time=qlib.Deterministic(1), servers=2)
     with pytest.raises(qlib.MethodError, match="not of phase type.*simulation"):
         model.solve("truncation")
+
+
+def test_a_queue_that_is_first_joined_far_out_is_not_taken_for_empty():
+    model = qlib.ShortestQueue(arrival_rate=243, service_rates=[1, 270], rule="expected_delay")
+    rough, close = (model.solve("truncation", tol=tol).mean() for tol in (1e-4, 1e-10))
+    assert 0 < close[0] < 1e-9
+    assert_allclose(rough, close, rtol=1e-4)
