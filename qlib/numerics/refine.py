@@ -67,7 +67,8 @@ def refine(
         stalls = stalls + 1 if least < 1e-7 and relative > least / 2 else 0
         if best is None or relative <= least or least > 1e-3:
             best, least = (found, values, error), relative
-        if relative <= tol or stalls == 2:
+        # The two coarsest attempts can share a few wrong digits, but hardly eight.
+        if relative <= (tol if len(history) > 2 else min(tol, 1e-8)) or stalls == 2:
             exhausted = False
             break
     if best is None:

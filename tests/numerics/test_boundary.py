@@ -128,3 +128,9 @@ def test_refine_covers_the_error():
     done = b.refine(attempt, b.doublings(4, 1000), 1e-6)
     assert abs(done.values - 4 / 3) <= done.error < 1e-6 and not done.exhausted
     assert b.refine(attempt, b.doublings(4, 8), 1e-6).exhausted
+
+
+def test_refine_is_not_content_with_two_coarse_attempts_that_agree_by_chance():
+    values = {1: 1.00038, 2: 1.00037, 3: 1.000003, 4: 1.0}
+    done = refine(lambda size: (None, [values[size]], 0), values, tol=1e-4)
+    assert abs(done.values - 1) <= done.error <= 1e-4
