@@ -65,9 +65,9 @@ def refine(
         history.append(values)
         relative = np.max(error / np.fmax(abs(values), 1e-200))
         stalls = stalls + 1 if least < 1e-7 and relative > least / 2 else 0
-        if best is None or relative <= least or least > 1e-3:
-            best, least = (found, values, error), relative
         # The two coarsest attempts can share a few wrong digits, but hardly eight.
+        if best is None or relative <= least or least > (1e-8 if len(history) == 3 else 1e-3):
+            best, least = (found, values, error), relative
         if relative <= (tol if len(history) > 2 else min(tol, 1e-8)) or stalls == 2:
             exhausted = False
             break

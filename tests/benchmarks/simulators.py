@@ -102,7 +102,7 @@ def compared(name, solution, means, widths):
 def simulation():
     many, few = 1_000_000, 30_000
     model, network, queues = shortest_queue(1.8, [1, 1])
-    ours, solution = timed(lambda: simulate(model, many), 5)
+    ours, solution = timed(lambda: simulate(model, many), 20)
 
     def bare_run():  # with the same tenth more for a warm-up, and no statistics
         ciw.seed(1)

@@ -91,11 +91,11 @@ class JumpWalker(Walker):
         return (_cuts(moves.values()), list(moves)) if moves else ([], [number])
 
     def _walk(self, events: int) -> tuple[np.ndarray, np.ndarray]:
-        table, at, path = self._table, self._at, []
-        for u in self.rng.random(events).tolist():
+        table, at, path, find = self._table, self._at, [], bisect
+        for u in self.rng.random(events).data:  # quicker than making a list first
             path.append(at)
             cuts, targets = table[at] or self._learn(at)
-            at = targets[bisect(cuts, u)]
+            at = targets[find(cuts, u)]
         self._at = at
         visited = np.fromiter(path, np.intp, events)
         return visited, self._holding[visited]
