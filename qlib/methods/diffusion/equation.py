@@ -86,7 +86,7 @@ class Equation(NamedTuple):
         for n in range(3):
             j = np.arange(n + 2)
             product = np.zeros((6, 6))
-            for face, a, b in np.ndindex(found.shape):
+            for face, a, b in np.argwhere(found).tolist():
                 product[a : a + 4, b : b + 4] += factors[face] * found[face, a, b]
             matrix = factors[0][0, 1] * np.eye(n + 2) + factors[0][1, 0] * np.eye(n + 2, k=-1)
             matrix[:, -1] = [factors[2][0, 1], factors[2][1, 0], *[0] * n]

@@ -16,7 +16,7 @@ from qlib.models.networks import FeedbackPriority, RoutedQueues, TwoStationNetwo
 from qlib.registry import method
 from qlib.solution import Result
 
-_FIRST_NODES = 256
+_FIRST_NODES = 128
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ def _two_queues(
 
 
 def _approximate(model: RoutedQueues, reflected: bool, tol: float, max_nodes: int) -> Result:
-    max_nodes = validate.integer("max_nodes", max_nodes, 2 * _FIRST_NODES)
+    max_nodes = validate.integer("max_nodes", max_nodes, 4 * _FIRST_NODES)
     equation, used = Equation.returning(ReturnProcess.of(model)), model.loads > 0
     error, found, mirrored = 0.0, None, False
     if used.all():
