@@ -61,8 +61,8 @@ class FromTransform(Distribution):
                 f"{name}({t[worst]:.6g}) is accurate only to about {errors[worst]:.0e}; "
                 "the distribution may have a kink or a jump near there"
             )
-        # A value that is negative by less than its error and rounding is 0 as far as can be told.
-        return np.where((values < 0) & (values > -errors - 1e-9), 0, values)
+        # A value that is negative by less than its own error is 0 as far as can be told.
+        return np.where((values < 0) & (values > -errors - 1e-10), 0, values)
 
     def sf(self, t: ArrayLike) -> np.ndarray:
         """Return ``P(T > t)``."""
