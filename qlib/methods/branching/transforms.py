@@ -122,7 +122,7 @@ class PollingTransforms:
         return deficit
 
     def at(self, epoch: str, i: int, *z: np.ndarray) -> np.ndarray:
-        """Return the joint generating function at one of `qlib.methods.shared.visits.EPOCHS`."""
+        """Return the joint generating function at one of `qlib.methods.shared.epochs.EPOCHS`."""
         u = 1 - np.array(np.broadcast_arrays(*z), complex)
         if epoch.startswith("visit"):
             begins = epoch == "visit_beginning"

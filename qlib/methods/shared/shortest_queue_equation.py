@@ -49,8 +49,7 @@ def unequal_rates(model: ShortestQueue) -> str | None:
 
 def two_equal_servers(model: ShortestQueue) -> str | None:
     """Return an obstacle unless there are two servers with one rate."""
-    unequal = model.queues == 2 and not model.symmetric
-    return "it needs equal service rates" if unequal else two_servers(model)
+    return (unequal_rates(model) if model.queues == 2 else None) or two_servers(model)
 
 
 def always_empty() -> Result:
