@@ -152,14 +152,29 @@ def solve(model: Model, name: str | None, options: dict[str, Any]) -> Solution:
         options = options | {"tol": validate.number("tol", options["tol"], high=1, positive=True)}
     result = declared.solver(model, **options)
     solution = Solution(model, declared.name, declared.kind, result)
-    tol = (defaults | options).get("tol")
-    if tol is not None and declared.kind != "approximation":
+    _hold_to_account(solution, (defaults | options).get("tol"), result.advice)
+    return solution
+
+
+def _hold_to_account(solution: Solution, tol: float | None, advice: str) -> None:
+    """Give one warning if the answer fails one of its checks or misses ``tol``."""
+    if failed := [check for check in solution.checks if not check.holds]:
+        equation, residual, _ = failed[0]
+        doubt = abs(solution.headline()[1]) * residual if np.isfinite(residual) else np.inf
+        solution.error = np.maximum(solution.error, doubt)
+        complaint = f"Its answer misses {equation} by {residual:.1e}, so do not rely on it."
+    else:
+        complaint = ""
+    if tol is not None and solution.kind != "approximation":
         _, values = solution.headline()
         missed = ~(solution.error <= tol * abs(values)) | ~np.isfinite(values)
         if missed.any():
             i = int(missed.argmax())
-            warn_accuracy(
-                f"{declared.name} did not reach tol={tol:g}: for queue {i} it gives "
-                f"{values[i]:.10g} with error {solution.error[i]:.1e}. {result.advice}".strip()
+            shortfall = (
+                f"{solution.method} did not reach tol={tol:g}: for queue {i} it gives "
+                f"{values[i]:.10g} with error {solution.error[i]:.1e}."
             )
-    return solution
+            warn_accuracy(" ".join(filter(None, [shortfall, complaint, advice])))
+            return
+    if complaint:
+        warn_accuracy(f"{solution.method} failed its own check. {complaint}")

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,11 +14,34 @@ from qlib import validate
 from qlib.errors import QuantityError
 from qlib.laws import Discrete, Law, NotGiven
 from qlib.laws.discrete import as_probabilities, whole
-from qlib.table import Table
+from qlib.summary import summary
 
 if TYPE_CHECKING:
     from qlib.distributions import Distribution
-    from qlib.models.base import Model
+    from qlib.models.base import Model, State
+
+
+class Check(NamedTuple):
+    """A method's answer, put back into an equation that it must satisfy.
+
+    Attributes
+    ----------
+    equation
+        What was tested, such as ``"the balance equations near the origin"``.
+    residual
+        By how much the equation fails, relative to the size of its terms.
+    allowed
+        The largest residual that ``tol`` and rounding explain.
+    """
+
+    equation: str
+    residual: float
+    allowed: float
+
+    @property
+    def holds(self) -> bool:
+        """Whether the residual is a number, and small enough."""
+        return bool(self.residual <= self.allowed)
 
 
 @dataclass(frozen=True)
@@ -40,6 +63,9 @@ class Result:
         names that `Solution` gives them, such as ``"waiting_time"``.
     advice
         What to change if ``tol`` was missed; it ends the warning.
+    checks
+        The equations against which the method has tested this answer. One that fails gives a
+        warning, and makes the error at least as large as its residual.
     """
 
     law: Law
@@ -48,6 +74,7 @@ class Result:
     bounds: tuple[float, float] | None = None
     own: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     advice: str = ""
+    checks: Sequence[Check] = ()
 
 
 class Solution:
@@ -75,13 +102,15 @@ class Solution:
         The method's own objects: terms, poles, a conformal map, a rate matrix.
     law
         The joint distribution in the form in which the method found it.
+    checks : tuple of Check
+        The equations against which the method tested its answer, with the residuals.
     """
 
     def __init__(self, model: Model, method: str, kind: str, result: Result) -> None:
         self.model, self.method, self.kind = model, method, kind
         self.law, self.details, self.bounds = result.law, result.details, result.bounds
         self.error = np.full(model.queues, result.error, dtype=float)
-        self._own = result.own
+        self.checks, self._own = tuple(result.checks), result.own
 
     def _get(self, quantity: str, *args: Any) -> Any:
         """Ask the method, then its law, then the model's relations, such as Little's law."""
@@ -166,6 +195,24 @@ class Solution:
         """Return the distribution of the wait before service for arrival stream ``i``."""
         return self._get("waiting_time", validate.integer("i", i, 0, self.model.streams - 1))
 
+    def sojourn_time(self, i: int = 0) -> Discrete | Distribution:
+        """Return the distribution of the time from arrival to departure for stream ``i``."""
+        return self._get("sojourn_time", validate.integer("i", i, 0, self.model.streams - 1))
+
+    def expect(self, function: Callable[[State], float]) -> float:
+        """Return the mean of a function of the state.
+
+        Parameters
+        ----------
+        function
+            Takes a tuple that begins with the queue lengths, and returns a number or a truth
+            value. The tuple is what `Model.observe` shows of a state: all of it for a
+            `MarkovModel` or a strip, and just the lengths for a model with general times.
+        """
+        if not callable(function):
+            raise TypeError(f"expect takes a function of a state, not {function!r}")
+        return float(self._get("expect", function))
+
     def mean_waiting_time(self) -> np.ndarray:
         """Return the mean wait for each arrival stream."""
         return self._get("mean_waiting_time")
@@ -185,19 +232,9 @@ class Solution:
         except QuantityError:
             return "mean workload", self.mean_workload()
 
-    def _summary(self) -> tuple[str, Table]:
-        title = f"{type(self.model).__name__} by {self.method} ({self.kind})"
-        if self.bounds is not None:
-            title += f": mean total from {self.bounds[0]:.10g} to {self.bounds[1]:.10g}"
-        name, values = self.headline()
-        rows = [{"queue": i, name: v, "error": self.error[i]} for i, v in enumerate(values)]
-        if len(rows) > 12:
-            rows[10:-1] = [{"queue": "..."}]
-        return title, Table(rows, {"error": ".1e"})
-
     def __repr__(self) -> str:
-        return "{}\n{}".format(*self._summary())
+        return "{}\n{}".format(*summary(self))
 
     def _repr_html_(self) -> str:
-        title, table = self._summary()
+        title, table = summary(self)
         return f"<p><strong>{escape(title)}</strong></p>{table._repr_html_()}"

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -90,6 +90,10 @@ class Model(ABC):
         """Return the queue lengths in a state."""
         return state[: self.queues]
 
+    def observe(self, state: State) -> State:
+        """Return what a function given to `Solution.expect` sees of a state: here, all of it."""
+        return state
+
     def markov_obstacle(self) -> str | None:
         """Return the reason why the model is not a Markov chain, or ``None`` if it is one."""
         return None
@@ -147,4 +151,10 @@ class Model(ABC):
         raise NotGiven
 
     def _waiting_time(self, solution: Solution, i: int) -> Any:
+        raise NotGiven
+
+    def _sojourn_time(self, solution: Solution, i: int) -> Any:
+        raise NotGiven
+
+    def _expect(self, solution: Solution, function: Callable[[State], float]) -> float:
         raise NotGiven

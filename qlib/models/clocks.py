@@ -66,6 +66,10 @@ class ClockedModel(Model):
         """The state of `clocks` in which the system starts."""
         return (0,) * self.queues
 
+    def observe(self, state: State) -> State:
+        """Return the queue lengths alone; the rest of a state only serves to run the clocks."""
+        return self.counts(state)
+
     @cached_property
     def _forms(self) -> dict[Distribution, PhaseType]:
         return {time: form for time in self.times if (form := time.phase_type()) is not None}
