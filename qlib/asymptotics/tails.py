@@ -77,6 +77,8 @@ def shortest_queue_tail(model: ShortestQueue, difference: int | None = None) -> 
     0.75 0.5
     """
     require_two_queues(model, ShortestQueue)
+    if reason := model.classical_obstacle():
+        raise ValueError(f"the tail is not known for this model: {reason}")
     if not model.symmetric:
         raise ValueError(f"model must have equal service rates, not {model.service_rates}")
     rho = model.load

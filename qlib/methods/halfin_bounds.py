@@ -11,9 +11,10 @@ from qlib.methods.shared.shortest_queue_equation import unequal_rates
 from qlib.models.shortest_queue import ShortestQueue
 from qlib.numerics import EPS
 from qlib.registry import method
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 _LONGEST = 60  # beyond this, a variable of the linear program can improve neither optimum
+_LIGHTEST = 1e-20  # below this load, states with two jobs are lost in rounding
 _SOLVER_SLACK = 1e-6  # the share of the optimum that covers the tolerances of `linprog`
 
 
@@ -51,6 +52,15 @@ def _extreme(rho: float, sign: int) -> np.ndarray:
     return np.concatenate([[empty, 2 * rho * empty], q])
 
 
+def _balance(rho: float, q: np.ndarray) -> Check:
+    """Put an optimum back into the balance of the states with two jobs, equation (4)."""
+    one, two, three = np.pad(q, (0, 2))[1:4]
+    terms = np.array([2 * rho**2 * one, -(2 + 3 * rho) * two, three])
+    size = abs(terms).sum() + rho**3 * (1 - rho)  # all three terms may be 0
+    residual = abs(terms.sum()) / size if rho > _LIGHTEST else 0.0
+    return Check("the balance of the states with two jobs", float(residual), _SOLVER_SLACK)
+
+
 @method(
     "halfin_bounds",
     ShortestQueue,
@@ -72,7 +82,9 @@ def halfin_bounds(model: ShortestQueue) -> Result:
     """
     rho = model.load
     pooled = 2 * rho / ((1 - rho) * (1 + rho))  # the M/M/2 queue
-    optima = [_extreme(rho, sign) if rho > 1e-20 else np.array([1, 2 * rho]) for sign in (1, -1)]
+    optima = [
+        _extreme(rho, sign) if rho > _LIGHTEST else np.array([1, 2 * rho]) for sign in (1, -1)
+    ]
     low, high = (
         float(q[2:] @ (np.arange(2, len(q)) - rho / (1 + rho))) / (2 * (1 - rho)) for q in optima
     )
@@ -80,4 +92,5 @@ def halfin_bounds(model: ShortestQueue) -> Result:
     low = pooled + low * (1 - _SOLVER_SLACK) - rounding
     high = pooled + high * (1 + _SOLVER_SLACK) + rounding
     law = Moments([(low + high) / 4] * 2)
-    return Result(law, (high - low) / 4, HalfinDetails(*optima), (low, high))
+    checks = [_balance(rho, q) for q in optima]
+    return Result(law, (high - low) / 4, HalfinDetails(*optima), (low, high), checks=checks)

@@ -10,7 +10,15 @@ from qlib.registry import method
 from qlib.solution import Result
 
 
-@method("heavy_traffic", ShortestQueue, kind="approximation", rank=92, gives={"mean", "cov"})
+@method(
+    "heavy_traffic",
+    ShortestQueue,
+    kind="approximation",
+    rank=92,
+    obstacle=ShortestQueue.classical_obstacle,
+    scope="exponential servers, all in view",
+    gives={"mean", "cov"},
+)
 def heavy_traffic(model: ShortestQueue) -> Result:
     """Treat the servers as one, whose jobs are spread over the queues in fixed proportions.
 

@@ -1,17 +1,26 @@
 """Parallel servers, each with its own queue, and customers who join the shortest."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from qlib import validate
+from qlib.distributions import Distribution, Exponential, as_distributions
+from qlib.distributions.base import all_exponential, moments
 from qlib.distributions.erlang_mixture import ErlangMixture
 from qlib.errors import QuantityError
-from qlib.laws import Discrete
-from qlib.models.base import Model, State, plus
+from qlib.laws import Discrete, NotGiven
+from qlib.models.base import State, plus
+from qlib.models.clocks import UNIT, Clock, ClockedModel
 from qlib.solution import Solution
+
+#: Costs within this factor tie, so that 3 / 0.3 ties with 1 / 0.1 whatever the rounding.
+TIE = 1 + 1e-13
 
 
 def positions(queue: Discrete) -> np.ndarray:
@@ -22,9 +31,16 @@ def positions(queue: Discrete) -> np.ndarray:
     return queue.pmf(np.arange(1, size + 1))
 
 
+def _best_queues(self: "ShortestQueue", state: State) -> list[int]:
+    """Return the queues among which an arrival in ``state`` chooses, if it sees them all."""
+    costs = self.costs(state)
+    least = min(costs) * TIE
+    return [i for i, cost in enumerate(costs) if cost <= least]
+
+
 @dataclass(frozen=True, kw_only=True)
-class ShortestQueue(Model):
-    """Poisson arrivals choose one of several exponential servers, and stay in its queue.
+class ShortestQueue(ClockedModel):
+    """Poisson arrivals choose one of several servers, and stay in its queue.
 
     The queue lengths count the job in service. Ties are split evenly, and each server works in
     order of arrival.
@@ -34,10 +50,22 @@ class ShortestQueue(Model):
     arrival_rate
         Rate of the one stream of arrivals.
     service_rates
-        Rate of each server, above 0.
+        Rate of each exponential server, above 0.
     rule
         ``"shortest"`` joins a queue with the fewest jobs. ``"expected_delay"`` joins one with the
-        least ``(jobs + 1) / service_rate``, the mean time until the new job leaves.
+        least ``(jobs + 1) / service_rate``: for exponential servers, the mean time until the new
+        job leaves.
+    service_times
+        In place of ``service_rates``: a distribution for each server, or one for two servers.
+        The attribute ``service_rates`` then holds one over their means.
+    choices
+        How many queues a job looks at, drawn at random without replacement; by default all.
+        If it is left out, ``model.choices(state)`` lists the queues that a job may join.
+
+    Attributes
+    ----------
+    sample_size : int
+        The number of queues that a job looks at.
 
     References
     ----------
@@ -50,32 +78,82 @@ class ShortestQueue(Model):
     """
 
     arrival_rate: float
-    service_rates: Sequence[float]
+    service_rates: Sequence[float] = None  # type: ignore[assignment]
     rule: str = "shortest"
+    service_times: Sequence[Distribution] | None = field(default=None, repr=False)
+    choices: Any = field(default=_best_queues, repr=False, compare=False)
+    sample_size: int = field(init=False, repr=False)
 
     relations = {
         "mean_sojourn_time": "mean",
         "mean_workload": "mean",
         "mean_waiting_time": "marginal",
         "waiting_time": "marginal",
+        "sojourn_time": "marginal",
     }
 
     def __post_init__(self) -> None:
         self._set(
             arrival_rate=validate.number("arrival_rate", self.arrival_rate),
-            service_rates=validate.numbers("service_rates", self.service_rates, positive=True),
             rule=validate.choice("rule", self.rule, ("shortest", "expected_delay")),
+            **_servers(self.service_rates, self.service_times),
         )
+        if self.choices is None or callable(self.choices):
+            del self.__dict__["choices"]  # which uncovers the method of that name
+            self._set(sample_size=self.queues)
+        else:
+            size = validate.integer("choices", self.choices, 1, self.queues)
+            self._set(choices=size, sample_size=size)
+
+    def __repr__(self) -> str:
+        servers = "service_rates" if self.service_times is None else "service_times"
+        names = ["arrival_rate", servers, "rule"] + ["choices"] * ("choices" in vars(self))
+        return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in names)})"
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some arguments changed; new rates or times displace the old ones."""
+        if changes.keys() & {"service_rates", "service_times"}:
+            changes = {"service_rates": None, "service_times": None} | changes
+        return super().replace(**changes)
 
     @property
     def queues(self) -> int:
         """The number of servers."""
         return len(self.service_rates)
 
-    @property
+    @cached_property
+    def services(self) -> tuple[Distribution, ...]:
+        """The distribution of a service at each server, however it was given."""
+        return tuple(self.service_times or (Exponential(rate=rate) for rate in self.service_rates))
+
+    @cached_property
+    def exponential(self) -> bool:
+        """Whether every service time is exponential."""
+        return self.service_times is None or all_exponential(*self.service_times)
+
+    @cached_property
     def load(self) -> float:
-        """The arrival rate over the sum of the service rates."""
-        return self.arrival_rate / math.fsum(self.service_rates)
+        """The arrival rate over the sum of the service rates, if jobs look at every queue.
+
+        Otherwise some jobs see none but slow servers. The load is then the largest, over ``k``,
+        of the rate of the jobs that see only the ``k`` slowest, over those servers' total rate.
+        """
+        d, rates = self.sample_size, sorted(self.service_rates)
+        load = self.arrival_rate / math.fsum(rates)
+        samples = math.comb(self.queues, d)
+        for k in range(d, self.queues):
+            captive = self.arrival_rate * (math.comb(k, d) / samples)
+            load = max(load, captive / math.fsum(rates[:k]))
+        return load
+
+    def instability(self) -> str | None:
+        """Return the stability condition that fails, with its value, or ``None``."""
+        if self.load >= 1 > self.arrival_rate / math.fsum(self.service_rates):
+            return (
+                f"with choices={self.sample_size}, the jobs that see only slow servers must bring "
+                f"them a load below 1, and it is {self.load:.12g}"
+            )
+        return super().instability()
 
     @property
     def stream_rates(self) -> tuple[float, ...]:
@@ -85,32 +163,81 @@ class ShortestQueue(Model):
     @property
     def symmetric(self) -> bool:
         """Whether the servers are interchangeable; the two rules are then the same."""
-        return len(set(self.service_rates)) == 1
+        return len(set(self.service_rates if self.exponential else self.services)) == 1
 
-    def choices(self, state: State) -> list[int]:
-        """Return the queues among which an arrival in ``state`` chooses at random."""
-        costs: Sequence[float] = state
-        if self.rule == "expected_delay":
-            costs = [(n + 1) / rate for n, rate in zip(state, self.service_rates, strict=True)]
-        least = min(costs) * (1 + 1e-13)  # 3 / 0.3 ties with 1 / 0.1, whatever the rounding
-        return [i for i, cost in enumerate(costs) if cost <= least]
+    def classical_obstacle(self) -> str | None:
+        """Return why this is not the model of the survey, which most methods need, or ``None``."""
+        if not self.exponential:
+            return "it needs exponential service times"
+        return None if self.sample_size == self.queues else "it needs jobs that look at every queue"
+
+    def costs(self, state: State) -> Sequence[float]:
+        """Return the number by which an arrival in ``state`` ranks each queue."""
+        if self.rule == "shortest":
+            return state[: self.queues]
+        return [(n + 1) / rate for n, rate in zip(state, self.service_rates, strict=False)]
+
+    def destinations(self, state: State) -> list[tuple[int, float]]:
+        """Return the queues that an arrival in ``state`` can join, each with its probability."""
+        if self.sample_size == self.queues:
+            best = self.choices(state) if callable(self.choices) else _best_queues(self, state)
+            return [(i, 1 / len(best)) for i in best]
+        costs, d = self.costs(state), self.sample_size
+        ranked, chances = sorted(range(self.queues), key=costs.__getitem__), []
+        while len(ranked) >= d:
+            tied = [i for i in ranked if costs[i] <= costs[ranked[0]] * TIE]
+            # The job's sample holds none of the better queues, and at least one of these.
+            samples = math.comb(len(ranked), d) - math.comb(len(ranked) - len(tied), d)
+            chances += [(i, samples / math.comb(self.queues, d) / len(tied)) for i in tied]
+            ranked = ranked[len(tied) :]
+        return chances
+
+    @cached_property
+    def times(self) -> tuple[Distribution, ...]:
+        """A unit exponential time, which runs at the arrival rate, and the service times."""
+        return UNIT, *self.services
+
+    def clocks(self, state: State) -> Iterator[Clock]:
+        """Yield the next arrival and the services under way."""
+        joined = [(plus(state, i), chance) for i, chance in self.destinations(state)]
+        yield Clock("arrival", UNIT, joined, speed=self.arrival_rate)
+        for i, time in enumerate(self.services):
+            if state[i]:
+                yield Clock(("service", i), time, [(plus(state, i, -1), 1)])
+
+    def markov_obstacle(self) -> str | None:
+        """Return the reason why the model is not a Markov chain, or ``None`` if it is one."""
+        return None if self.exponential else super().markov_obstacle()
+
+    @property
+    def origin(self) -> State:
+        """The empty state. With exponential servers, a state is just the queue lengths."""
+        return self.empty if self.exponential else super().origin
 
     def transitions(self, state: State) -> Iterator[tuple[State, float]]:
-        """Yield the states after an arrival or a departure, each with its rate."""
-        best = self.choices(state)
-        for i in best:
-            yield plus(state, i), self.arrival_rate / len(best)
+        """Yield the states after an arrival, a departure or a change of phase, with their rates."""
+        if not self.exponential:
+            yield from super().transitions(state)
+            return
+        for i, chance in self.destinations(state):
+            yield plus(state, i), self.arrival_rate * chance
         for i, rate in enumerate(self.service_rates):
             if state[i]:
                 yield plus(state, i, -1), rate
 
     def _mean_workload(self, solution: Solution) -> np.ndarray:
-        return solution.mean() / self.service_rates
+        """Count a whole service for each job that waits, and what remains of one under way."""
+        if self.exponential:
+            return solution.mean() / self.service_rates
+        first, second = moments(self.services), moments(self.services, 2)
+        busy = np.array([solution.marginal(i).sf(0) for i in range(self.queues)])
+        return (solution.mean() - busy) * first + busy * second / (2 * first)
 
     def _mean_sojourn_time(self, solution: Solution) -> np.ndarray:
         if self.arrival_rate > 0:
             return super()._mean_sojourn_time(solution)
-        return np.array([np.mean([1 / self.service_rates[i] for i in self.choices(self.origin)])])
+        ways = self.destinations(self.empty)
+        return np.array([sum(chance / self.service_rates[i] for i, chance in ways)])
 
     def _mean_waiting_time(self, solution: Solution) -> np.ndarray:
         if self.arrival_rate == 0:
@@ -129,13 +256,46 @@ class ShortestQueue(Model):
         return np.array([waiting / self.arrival_rate])
 
     def _waiting_time(self, solution: Solution, i: int) -> ErlangMixture:
-        """Use that a queue goes from ``n`` to ``n + 1`` jobs as often as it goes back."""
-        rates = self.service_rates[:1] if self.symmetric else self.service_rates
-        queues = range(self.queues)
-        rows = [self.service_rates[j] * positions(solution.marginal(j)) for j in queues]
-        if not any(row.any() for row in rows):
-            return ErlangMixture([1.0], [[1.0]])
+        return self._services_ahead(solution, own=0)
+
+    def _sojourn_time(self, solution: Solution, i: int) -> ErlangMixture:
+        return self._services_ahead(solution, own=1)
+
+    def _services_ahead(self, solution: Solution, own: int) -> ErlangMixture:
+        """Return the time to serve the jobs that an arrival finds in its queue, and ``own`` more.
+
+        A queue goes from ``n`` to ``n + 1`` jobs as often as it goes back, so arrivals find ``n``
+        jobs in queue ``j`` at the rate ``service_rates[j] * P(N[j] = n + 1)``.
+        """
+        if not self.exponential:
+            raise NotGiven("queue lengths give it for exponential service times only")
+        rates = self.service_rates
+        finds = [rate * positions(solution.marginal(j)) for j, rate in enumerate(rates)]
+        if not any(row.any() for row in finds):  # a rare arrival finds the system empty
+            chances = dict(self.destinations(self.empty))
+            finds = [np.array([chances.get(j, 0.0)]) for j in range(self.queues)]
         if self.symmetric:
-            size = max(map(len, rows))
-            rows = [np.sum([np.pad(row, (0, size - len(row))) for row in rows], axis=0)]
-        return ErlangMixture(rates, rows)
+            total = [sum(column) for column in itertools.zip_longest(*finds, fillvalue=0)]
+            rates, finds = rates[:1], [np.array(total)]
+        return ErlangMixture(rates, [np.pad(row, (own, 0)) for row in finds])
+
+    def methods_giving(self, quantity: str) -> list[str]:
+        """Return the methods whose solutions have the member ``quantity``, such as ``"pmf"``."""
+        if quantity in ("waiting_time", "sojourn_time") and not self.exponential:
+            return ["simulation"]
+        return super().methods_giving(quantity)
+
+
+def _servers(rates: Any, times: Any) -> dict[str, Any]:
+    """Return the checked ``service_rates`` and ``service_times``, of which one is given."""
+    if times is None:
+        if rates is None:
+            raise TypeError("ShortestQueue needs service_rates or service_times")
+        return {"service_rates": validate.numbers("service_rates", rates, positive=True)}
+    if listed := np.iterable(times) and not isinstance(times, str):
+        times = validate.items("service_times", times)
+    times = as_distributions("service_times", times, len(times) if listed else 2)
+    implied = tuple((1 / moments(times)).tolist())
+    if rates is not None and not np.array_equal(rates, implied):  # a copy passes both
+        raise TypeError("ShortestQueue takes service_rates or service_times, and not both")
+    return {"service_rates": implied, "service_times": times}

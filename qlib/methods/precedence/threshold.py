@@ -24,7 +24,7 @@ def obstacle(model: ShortestQueue | LongestQueue) -> str | None:
         unequal = (
             "with unequal rates, more even queues need not be better, so jockeying is no bound"
         )
-        return None if model.symmetric else unequal
+        return model.classical_obstacle() or (None if model.symmetric else unequal)
     if not (model.preemptive and model.exponential):
         return "the precedence relations need preemption and exponential service times"
     return None if all(model.arrival_rates) else "every queue must have arrivals"

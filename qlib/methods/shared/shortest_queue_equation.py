@@ -39,12 +39,14 @@ def two_servers(model: ShortestQueue) -> str | None:
         return "with unequal rates it needs rule='shortest'"
     if max(model.service_rates) > 2e6 * min(model.service_rates):
         return "with rates more than 2e6 times apart its terms lose their digits"
-    return too_light(model)
+    return model.classical_obstacle() or too_light(model)
 
 
 def unequal_rates(model: ShortestQueue) -> str | None:
     """Return the reason why a method for equal servers does not apply, or ``None``."""
-    return None if model.symmetric else "it needs equal service rates"
+    return model.classical_obstacle() or (
+        None if model.symmetric else "it needs equal service rates"
+    )
 
 
 def two_equal_servers(model: ShortestQueue) -> str | None:
