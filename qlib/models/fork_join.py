@@ -1,14 +1,14 @@
 """Jobs that split over parallel servers, and are done when all their parts are."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import integrate, special
 
-from qlib import validate
+from qlib import registry, validate
 from qlib.distributions import Deterministic, Distribution, as_distributions
 from qlib.distributions.base import all_exponential, moments
 from qlib.laws import NotGiven, Tabulated
@@ -132,13 +132,18 @@ class ForkJoin(ClockedModel):
 
     def methods_giving(self, quantity: str) -> list[str]:
         """Return the methods whose solutions have the member ``quantity``, such as ``"pmf"``."""
-        found = super().methods_giving(quantity)
-        by_workloads = set(super().methods_giving("waiting_time"))
-        if quantity.endswith("_time") and any(self.solo_rates) and not self.exponential:
-            found = [name for name in found if name in by_workloads]
-        if "waiting" in quantity and any(isinstance(t, Deterministic) for t in self.service_times):
-            found = [name for name in found if name not in by_workloads]
-        return found
+        declared = registry.applicable(self)
+        constant = any(isinstance(time, Deterministic) for time in self.service_times)
+
+        def delivers(method: registry.Declaration) -> bool:
+            if method.kind == "estimate" or not quantity.endswith("_time"):
+                return True  # a simulation follows each job, whatever the times are
+            if quantity not in method.gives:  # it would have to follow from the queue lengths
+                return self.exponential or not any(self.solo_rates)
+            # A constant service leaves the transform of the wait unresolved.
+            return not (constant and "waiting" in quantity)
+
+        return [name for name in super().methods_giving(quantity) if delivers(declared[name])]
 
     def service_moments(self, order: int = 1) -> np.ndarray:
         """Return a moment of the service time at each server; by default the mean."""
@@ -177,8 +182,12 @@ class ForkJoin(ClockedModel):
             return np.array([present / self.arrival_rate])
         if not self.exponential and any(self.solo_rates):
             raise NotGiven("with solo jobs, queue lengths give it for exponential services only")
-        counts, probs = _states(solution)
         means, servers = self.service_moments(), np.arange(self.queues)
+        if self.exponential and hasattr(solution.details, "expect"):
+            last_stage = _mean_last_stage((1 / means).tolist())
+            delay, _ = solution.details.expect(lambda n: last_stage(tuple(k + own for k in n)))
+            return np.array([delay])
+        counts, probs = _states(solution)
         stages = np.arange(counts.max() + 1)[:, None] + own
 
         def unfinished(t: float) -> float:
@@ -191,6 +200,21 @@ class ForkJoin(ClockedModel):
         span = means.max()
         area = integrate.quad_vec(lambda t: unfinished(span * t), 0, np.inf, epsrel=1e-11)[0]
         return np.array([span * area])
+
+
+def _mean_last_stage(rates: list[float]) -> Callable[[State], float]:
+    """Return the mean time until all servers are done, as a function of their stages to go."""
+
+    @cache
+    def mean(stages: State) -> float:
+        busy = [i for i, count in enumerate(stages) if count]
+        if not busy:
+            return 0.0
+        # Condition on which stage ends first.
+        onward = sum(rates[i] * mean(plus(stages, i, -1)) for i in busy)
+        return (1 + onward) / sum(rates[i] for i in busy)
+
+    return mean
 
 
 def _states(solution: Solution) -> tuple[np.ndarray, np.ndarray]:

@@ -66,7 +66,10 @@ def test_distributions_of_the_times(model):
     sojourn, wait = stages_tail(model, t, 1), stages_tail(model, t, 0)
     for name in set(ROUTES) & set(model.methods):
         s = model.solve(name)
-        assert s.details.sojourn_time().sf(t) == pytest.approx(sojourn, abs=1e-8)
+        assert s.sojourn_time().sf(t) == pytest.approx(sojourn, abs=1e-8)
+        assert s.details.sojourn_time() is s.sojourn_time()
+        assert name in model.methods_giving("sojourn_time")
+        assert name in model.methods_giving("waiting_time")
         assert s.waiting_time().sf(t) == pytest.approx(wait, abs=1e-8)
         assert s.waiting_time().cdf(0) == pytest.approx(model.solve("truncation").pmf(0, 0))
 
@@ -97,8 +100,11 @@ def test_constant_service_is_the_limit_of_erlang():
     for name in ROUTES[1:]:
         s = model(Deterministic(1)).solve(name, tol=1e-5)
         assert s.mean_sojourn_time() == pytest.approx(limit, rel=1e-5)
-        with pytest.raises(MethodError, match="constant.*none does"):
+        with pytest.raises(MethodError, match="constant"):
             s.waiting_time()
+        assert name not in s.model.methods_giving("waiting_time")
+        assert name in s.model.methods_giving("sojourn_time")
+        assert "simulation" in s.model.methods_giving("mean_waiting_time")
 
 
 def test_too_few_nodes_warn_and_the_error_covers_the_sojourn_time():
@@ -133,9 +139,19 @@ def test_power_series_gives_the_sojourn_time():
     assert s.mean_sojourn_time() == pytest.approx(2.875, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    "model", [SOLO, SOLO.replace(service_times=Exponential(mean=1), solo_rates=[0.3, 0.3])]
+)
+def test_power_series_gives_the_times_with_solo_jobs(model):
+    s, judge = model.solve("power_series"), model.solve("uniformization")
+    assert s.mean_sojourn_time() == pytest.approx(judge.mean_sojourn_time(), rel=1e-7)
+    assert s.mean_waiting_time() == pytest.approx(judge.mean_waiting_time(), rel=1e-7)
+
+
 def test_queue_lengths_alone_do_not_give_times_with_solo_jobs_and_phases():
     s = ERLANG.replace(arrival_rate=0.02, solo_rates=[0.02, 0]).solve("truncation")
-    with pytest.raises(MethodError, match="methods that do: integral_equation, boundary_value$"):
+    givers = "integral_equation, boundary_value, simulation, sojourn_bounds"
+    with pytest.raises(MethodError, match=f"methods that do: {givers}$"):
         s.mean_sojourn_time()
 
 

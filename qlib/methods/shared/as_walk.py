@@ -9,7 +9,7 @@ from qlib.methods.compensation import walk as _compensation  # noqa: F401
 from qlib.methods.integral_equation import walk as _integral_equation  # noqa: F401
 from qlib.models.base import Model
 from qlib.models.quarter_plane import QuarterPlaneWalk
-from qlib.registry import DECLARATIONS, Declaration, method
+from qlib.registry import DECLARATIONS, LAW, Declaration, method
 from qlib.solution import Result
 
 
@@ -20,6 +20,7 @@ def solve_as_walk(
     names: Collection[str] = ("boundary_value", "integral_equation"),
     scope: str = "",
     convert: Callable[[Any, Result], Result] = lambda model, result: result,
+    gives: Collection[str] = LAW,
 ) -> None:
     """Declare the methods of `QuarterPlaneWalk` for other models, with the same options.
 
@@ -37,6 +38,8 @@ def solve_as_walk(
         The condition of ``obstacle`` in a few words.
     convert
         Turns the walk's result into the model's, if its coordinates are not the queue lengths.
+    gives
+        The members of `Solution` that the converted result provides.
     """
 
     def lend(declared: Declaration) -> None:
@@ -47,7 +50,10 @@ def solve_as_walk(
         def either(model: Model) -> str | None:
             return obstacle(model) or declared.obstacle(walk(model))
 
-        method(declared.name, *models, rank=declared.rank, obstacle=either, scope=scope)(solver)
+        declare = method(
+            declared.name, *models, rank=declared.rank, obstacle=either, scope=scope, gives=gives
+        )
+        declare(solver)
 
     for declared in list(DECLARATIONS):
         if declared.model is QuarterPlaneWalk and declared.name in names:

@@ -20,7 +20,9 @@ from qlib.numerics.contour import quotient
 from qlib.solution import Result
 
 #: What the methods for general service times give.
-TIMES = frozenset({"mean", "marginal", "mean_sojourn_time", "mean_waiting_time", "waiting_time"})
+TIMES = frozenset(
+    {"mean", "marginal", "mean_sojourn_time", "mean_waiting_time", "sojourn_time", "waiting_time"}
+)
 
 
 class Workloads:
@@ -92,6 +94,7 @@ class Workloads:
         return {
             "mean_sojourn_time": lambda: np.array([self.sojourn.mean()]),
             "mean_waiting_time": lambda: np.array([self.wait.mean()]),
+            "sojourn_time": lambda i: self.sojourn,
             "waiting_time": lambda i: self.wait,
         }
 

@@ -2,8 +2,9 @@
 
 from qlib.methods.shared.as_walk import solve_as_walk
 from qlib.methods.shared.fork_join_equation import two_servers
-from qlib.methods.shared.fork_join_times import with_times
+from qlib.methods.shared.fork_join_times import TIMES, with_times
 from qlib.models.fork_join import ForkJoin
+from qlib.registry import LAW
 from qlib.solution import Result
 
 
@@ -19,5 +20,9 @@ def _convert(model: ForkJoin, result: Result) -> Result:
 
 
 solve_as_walk(
-    ForkJoin, obstacle=exponential_obstacle, scope="two exponential servers", convert=_convert
+    ForkJoin,
+    obstacle=exponential_obstacle,
+    scope="two exponential servers",
+    convert=_convert,
+    gives=LAW | TIMES,
 )
