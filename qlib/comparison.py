@@ -2,11 +2,14 @@
 
 import time
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from qlib import models, registry
 from qlib.errors import MethodError, collect_accuracy
 from qlib.models import Model
+from qlib.progress import Progress
+from qlib.solution import Solution
+from qlib.summary import Witness, describe_bounds, shown_bounds, witnessed, witnesses, worst_check
 from qlib.table import Table
 
 
@@ -29,7 +32,13 @@ def compare(
     -------
     Table
         A row for each method, with the columns ``method``, ``kind``, ``mean``, ``error``,
-        ``seconds`` and ``note``. The note holds any warning, or the reason for a refusal.
+        ``residual``, ``seconds`` and ``note``. The residual is the largest in the solution's
+        ``checks``. The note holds any warning, any bounds, or the reason for a refusal.
+
+        Wrong methods can agree on the means, so one more column holds a quantity that does not
+        follow from them: ``corr(0, 1)`` for 2 to 12 queues (``variance of total`` if one stays
+        empty), ``variance`` or ``P(wait > 0)`` for one, and ``mean sojourn time`` for fork-join.
+        It is blank where a method lacks it, and finding it is not counted in ``seconds``.
 
     Examples
     --------
@@ -46,34 +55,86 @@ def compare(
     known = {key for declared in chosen for key in (declared.name, *declared.options())}
     if unknown := sorted(options.keys() - known):
         raise TypeError(f"{unknown[0]!r} is neither a method compared nor an option of one")
-    rows = []
+    settings = []
     for declared in chosen:
-        own = options.get(declared.name, {})
-        if not isinstance(own, Mapping):
-            raise TypeError(f"{declared.name} must be a dictionary of options, not {own!r}")
+        specific = options.get(declared.name, {})
+        if not isinstance(specific, Mapping):
+            raise TypeError(f"{declared.name} must be a dictionary of options, not {specific!r}")
         shared = {key: options[key] for key in declared.options() if key in options}
-        rows.append(_row(model, declared, {**shared, **own}))
-    return Table(rows, {"error": ".1e", "seconds": ".2g"})
+        settings.append({**shared, **specific})
+
+    runs: list[_Run] = []
+    with Progress("compare") as bar:
+        for declared, setting in zip(chosen, settings, strict=True):
+            runs.append(_run(model, declared, setting))
+            bar.update(len(runs) / (len(chosen) + 1))  # the witness is the last step
+        column = _witness_column(model, runs)
+        bar.update(1)
+    rows = [
+        run.row({name: values[k] for name, values in column.items()}) for k, run in enumerate(runs)
+    ]
+    return Table(rows, {"error": ".1e", "residual": ".1e", "seconds": ".2g"})
 
 
-def _row(model: Model, declared: registry.Declaration, options: dict[str, Any]) -> dict[str, Any]:
-    values = error = None
-    started = time.perf_counter()
+class _Run(NamedTuple):
+    """What one method did: its solution unless it refused, its time, and what it had to say."""
+
+    declared: registry.Declaration
+    solution: Solution | None
+    seconds: float
+    notes: list[str]
+
+    def row(self, witness: dict[str, Any]) -> dict[str, Any]:
+        solution = self.solution
+        check = solution and worst_check(solution)
+        return {
+            "method": self.declared.name,
+            "kind": self.declared.kind,
+            "mean": solution and solution.headline()[1],
+            "error": solution and solution.error,
+            **witness,
+            "residual": check and check.residual,
+            "seconds": self.seconds,
+            "note": " ".join(self.notes),
+        }
+
+
+def _run(model: Model, declared: registry.Declaration, options: dict[str, Any]) -> _Run:
+    solution, started = None, time.perf_counter()
     with collect_accuracy() as notes:
         try:
             solution = model.solve(declared.name, **options)
-            (name, values), error = solution.headline(), solution.error
-            notes += [] if name == "mean" else [f"The values are the {name}."]
         except MethodError as refusal:
             notes.append(str(refusal))
-    return {
-        "method": declared.name,
-        "kind": declared.kind,
-        "mean": values,
-        "error": error,
-        "seconds": time.perf_counter() - started,
-        "note": " ".join(notes),
-    }
+    seconds = time.perf_counter() - started
+    if solution is not None:
+        if (name := solution.headline()[0]) != "mean":
+            notes.append(f"The values are the {name}.")
+        if bounds := shown_bounds(solution):
+            notes.append(f"It bounds the {describe_bounds(*bounds)}.")
+    return _Run(declared, solution, seconds, notes)
+
+
+def _witness_column(model: Model, runs: list[_Run]) -> dict[str, list[Any]]:
+    """Return one witness for all the runs, under its name, and add any doubts to their notes.
+
+    It is the one that most of the methods give; of several such, the most telling.
+    """
+    solved = {run.declared.name for run in runs if run.solution}
+
+    def givers(witness: Witness) -> int:
+        return len(solved.intersection(model.methods_giving(witness.needs)))
+
+    for witness in sorted(witnesses(model), key=givers, reverse=True):
+        values = []
+        for run in runs:
+            with collect_accuracy() as doubts:
+                values.append(run.solution and witnessed(run.solution, witness))
+            if values[-1] is not None:
+                run.notes.extend(f"For the {witness.name}: {doubt}" for doubt in doubts)
+        if any(value is not None for value in values):
+            return {witness.name: values}
+    return {}
 
 
 def method_table() -> Table:

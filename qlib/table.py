@@ -19,14 +19,19 @@ class Table:
         Mappings from column names to values. A missing value or ``None`` shows as a blank.
     formats
         A format specification, such as ``".1e"``, for the floats of any column.
+    notes
+        Lines to show under the table.
     """
 
     def __init__(
-        self, rows: Iterable[Mapping[str, Any]], formats: Mapping[str, str] | None = None
+        self,
+        rows: Iterable[Mapping[str, Any]],
+        formats: Mapping[str, str] | None = None,
+        notes: Iterable[str] = (),
     ) -> None:
         self.rows = [dict(row) for row in rows]
         self.columns = list(dict.fromkeys(name for row in self.rows for name in row))
-        self._formats = dict(formats or {})
+        self._formats, self.notes = dict(formats or {}), list(notes)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -49,7 +54,8 @@ class Table:
     def __repr__(self) -> str:
         cells = self._cells()
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+        return "\n".join([*lines, *self.notes])
 
     def _repr_html_(self) -> str:
         def line(tag: str, row: list[str]) -> str:
@@ -58,7 +64,8 @@ class Table:
 
         head, *body = self._cells()
         rows = "".join(line("td", row) for row in body)
-        return f'<table class="qlib-table"><thead>{line("th", head)}</thead>{rows}</table>'
+        table = f'<table class="qlib-table"><thead>{line("th", head)}</thead>{rows}</table>'
+        return table + (f"<p>{'<br>'.join(map(escape, self.notes))}</p>" if self.notes else "")
 
 
 def _style(text: str) -> str:

@@ -25,6 +25,11 @@ class SojournBounds(NamedTuple):
     lower: float
     upper: float
 
+    @property
+    def bounds(self) -> str:
+        """The name of what is bounded, for a summary."""
+        return "mean sojourn time"
+
 
 def _area(beyond: Callable[[float], float], marks: Iterable[float], scale: float) -> SojournBounds:
     """Bound the integral over all times of a survival function, cutting it at some marks."""
