@@ -1,5 +1,6 @@
 """Distributions of service, switchover and interarrival times."""
 
+from qlib.distributions.atoms import Empirical
 from qlib.distributions.base import Distribution
 from qlib.distributions.convert import as_distribution, as_distributions, fit_distribution
 from qlib.distributions.general import Deterministic, Gamma
@@ -9,6 +10,7 @@ __all__ = [
     "Coxian",
     "Deterministic",
     "Distribution",
+    "Empirical",
     "Erlang",
     "Exponential",
     "Gamma",

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,9 +13,14 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 
 from qlib import validate
+from qlib.distributions.integrals import survival_pieces
+from qlib.errors import warn_accuracy
+from qlib.numerics.forward import LaplaceTransform
 
 if TYPE_CHECKING:
     from qlib.distributions.phase_type import PhaseType
+
+_TRANSFORM_ACCURACY = 1e-8  # a larger error in a transform by quadrature is reported
 
 
 class Distribution(ABC):
@@ -42,6 +48,13 @@ class Distribution(ABC):
 
     def __hash__(self) -> int:
         return hash(tuple(self._arguments.values()))
+
+    def _remember(self, order: int, compute: Callable[[], Any]) -> Any:
+        """Compute a moment only the first time that it is asked for."""
+        kept = self.__dict__.setdefault("_kept_moments", {})
+        if order not in kept:
+            kept[order] = compute()
+        return kept[order]
 
     @abstractmethod
     def moment(self, order: int) -> float:
@@ -103,6 +116,34 @@ class Distribution(ABC):
 
     def _draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         return self.ppf(rng.random(size))
+
+    def support(self) -> tuple[float, float]:
+        """Return two times between which all the probability lies."""
+        return 0.0, math.inf
+
+    def atoms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values that are known to have a probability above 0, and that of each."""
+        at_zero = getattr(self, "atom", 0.0)
+        return (np.zeros(1), np.array([at_zero])) if at_zero > 0 else (np.zeros(0), np.zeros(0))
+
+    @cached_property
+    def _survival_transform(self) -> tuple[LaplaceTransform, float]:
+        """The Laplace transform of `sf`, and its error relative to the mean."""
+        pieces = survival_pieces(self)
+        error = np.minimum(pieces.right - pieces.left, self.mean()) @ pieces.misfit / self.mean()
+        return LaplaceTransform(np.zeros(0), np.zeros(0), pieces), error
+
+    def _complement(self, s: np.ndarray) -> np.ndarray:
+        """Return ``1 - lst(s)`` by quadrature, with all its digits for small ``s``."""
+        transform, error = self._survival_transform
+        if error > _TRANSFORM_ACCURACY:
+            warn_accuracy(f"the transform of {self} is accurate only to about {error:.0e}")
+        return s * transform(s)
+
+    def _complement_slope(self, s: np.ndarray) -> np.ndarray:
+        """Return the derivative of `_complement`, which is ``E[T exp(-s T)]``."""
+        transform, _ = self._survival_transform
+        return transform(s) + s * transform.derivative(s)
 
     def phase_type(self) -> PhaseType | None:
         """Return the same distribution as a `PhaseType`, or ``None`` if it has no such form."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qlib import validate
+from qlib.distributions.atoms import FrozenDiscrete
 from qlib.distributions.base import Distribution
 from qlib.distributions.general import Deterministic, Frozen, Gamma
 from qlib.distributions.phase_type import Coxian, Erlang, Exponential, Hyperexponential
@@ -53,12 +54,17 @@ def as_distribution(name: str, value: Any, *, allow_zero: bool = False) -> Distr
             f"Exponential(rate={value}) or Exponential(mean={value}), or Deterministic({value}) "
             "for a fixed time"
         )
-    if hasattr(value, "dist") and hasattr(value.dist, "pdf"):
+    if hasattr(value, "freeze") and (
+        hasattr(value, "xk") or type(value).__name__ == "rv_histogram"
+    ):
+        value = value.freeze()  # SciPy's laws that are made from data have no parameters to fix
+    if hasattr(value, "dist") and hasattr(value.dist, "freeze"):
         value = _from_scipy(name, value)
     if not isinstance(value, Distribution):
         raise TypeError(
-            f"{name} must be a qlib distribution such as Exponential(mean=1), or a frozen "
-            f"continuous scipy.stats distribution such as lognorm(0.5), not {value!r}"
+            f"{name} must be a qlib distribution such as Exponential(mean=1) or "
+            f"Empirical(samples), or a frozen scipy.stats distribution such as lognorm(0.5), "
+            f"not {value!r}"
         )
     if value.mean() == 0 and not allow_zero:
         raise ValueError(f"{name} must have a mean above 0")
@@ -71,21 +77,24 @@ def as_distributions(
     """Return ``length`` distributions from a list of them, or from one that stands for all."""
     if isinstance(values, str) or not np.iterable(values):
         return (as_distribution(name, values, allow_zero=allow_zero),) * length
-    entries = enumerate(validate.items(name, values, length))
-    return tuple(as_distribution(f"{name}[{i}]", v, allow_zero=allow_zero) for i, v in entries)
+    entries = validate.items(name, values, length)
+    converted: dict[int, Distribution] = {}  # a repeated entry shares its moments and transform
+    for i, value in enumerate(entries):
+        if id(value) not in converted:
+            converted[id(value)] = as_distribution(f"{name}[{i}]", value, allow_zero=allow_zero)
+    return tuple(converted[id(value)] for value in entries)
 
 
 def _from_scipy(name: str, frozen: Any) -> Distribution:
-    low, mean = frozen.support()[0], frozen.mean()
-    if not np.ndim(mean) and low >= 0:
-        mean = Frozen(frozen).mean()  # SciPy's formula may be finite where the mean is not
-    if np.ndim(mean) or not (low >= 0 and math.isfinite(mean)):
-        raise ValueError(
-            f"{name} must be one distribution with no negative values and a finite mean; "
-            f"{Frozen(frozen)} starts at {low} and has mean {mean}"
-        )
+    low = frozen.support()[0]
+    wanted = f"{name} must be one distribution with no negative values and a finite mean"
+    if np.ndim(low) or not low >= 0:
+        raise ValueError(f"{wanted}; {Frozen(frozen)} starts at {low}")
+    time = Frozen(frozen) if hasattr(frozen.dist, "pdf") else FrozenDiscrete(frozen)
+    if not math.isfinite(mean := time.mean()):
+        raise ValueError(f"{wanted}; {time} has mean {mean}")
     if low == 0 and frozen.dist.name == "expon":
         return Exponential(mean=mean)
     if low == 0 and frozen.dist.name in ("gamma", "erlang"):
         return Gamma(frozen.args[0] if frozen.args else frozen.kwds["a"], mean=mean)
-    return Frozen(frozen)
+    return time

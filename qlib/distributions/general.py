@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import integrate, special
+from scipy import special
 
 from qlib import validate
 from qlib.distributions.base import Distribution, phase_rate, quantile_levels
+from qlib.distributions.integrals import moment_by_formula, moment_by_quadrature
 from qlib.distributions.phase_type import Erlang, PhaseType
 from qlib.errors import warn_accuracy
+
+_MOMENT_ACCURACY = 1e-10  # the default tol of the exact methods, which take moments as exact
 
 
 class Deterministic(Distribution):
@@ -48,6 +51,17 @@ class Deterministic(Distribution):
     def ppf(self, q: ArrayLike) -> np.ndarray:
         """Return ``value``."""
         return np.full(quantile_levels(q).shape, self.value)[()]
+
+    def support(self) -> tuple[float, float]:
+        """Return ``value`` twice."""
+        return self.value, self.value
+
+    def atoms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``value``, and the probability 1."""
+        return np.array([self.value]), np.ones(1)
+
+    def _draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return np.full(size, self.value)
 
 
 class Gamma(Distribution):
@@ -110,17 +124,42 @@ class Frozen(Distribution):
     def __repr__(self) -> str:
         return vars(self)["_text"]
 
+    def support(self) -> tuple[float, float]:
+        """Return the smallest and the largest value."""
+        return self._support
+
+    @cached_property
+    def _support(self) -> tuple[float, float]:
+        first, last = self.frozen.support()
+        return float(first), float(last)
+
     def moment(self, order: int) -> float:
-        """Return ``E[T**order]``, which is infinite if the tail is too heavy."""
+        """Return ``E[T**order]``, which is infinite if the tail is too heavy.
+
+        It comes from SciPy's formula if there is one, and otherwise from a quadrature, with an
+        `AccuracyWarning` if that has fewer than ten digits.
+        """
         order = validate.integer("order", order)
+        value, error = self._remember(order, lambda: self._moment_and_error(order))
+        if not error <= _MOMENT_ACCURACY * value:
+            warn_accuracy(f"moment {order} of {self} is {value:.10g}, with error {error:.0e}")
+        return value
+
+    def _moment_and_error(self, order: int) -> tuple[float, float]:
+        if order == 0:
+            return 1.0, 0.0
         if order >= self._tail_index - 1e-9:
-            return math.inf
-        if order == 3:  # SciPy may integrate for this even where it has a formula for the skewness
-            mean, var, skew = map(float, self.frozen.stats("mvs"))
-            value = skew * abs(var) ** 1.5 + 3 * mean * var + mean**3
-        else:
-            value = float(self.frozen.moment(order))
-        return value if value >= 0 else math.inf
+            return math.inf, 0.0
+        if 0 < (value := moment_by_formula(self.frozen, order)) < math.inf:
+            return value, 0.0
+        value, error = self._integrated_moment(order)
+        return float(value), float(error)
+
+    def _integrated_moment(self, order: int) -> tuple[float, float]:
+        return moment_by_quadrature(self, self._log_density, order)
+
+    def _log_density(self, t: np.ndarray) -> np.ndarray:
+        return self.frozen.logpdf(t)
 
     @cached_property
     def _tail_index(self) -> float:
@@ -128,12 +167,12 @@ class Frozen(Distribution):
 
         Moments diverge from that order on. For those, SciPy may give NaN or any finite number.
         """
-        if self.frozen.support()[1] < math.inf:
+        if self.support()[1] < math.inf:
             return math.inf
-        median, before, index = self.frozen.median(), math.nan, math.nan
+        typical, before, index = float(self.ppf(0.5)) or 1.0, math.nan, math.nan
         for far in (1e2, 1e4, 1e8, 1e16, 1e32):
             with np.errstate(all="ignore"):  # the density may underflow this far out
-                fall = -np.diff(self.frozen.logpdf([median * far, median * far * 10]))[0]
+                fall = -np.diff(self._log_density(typical * far * np.array([1, 10])))[0]
             if not math.isfinite(fall):
                 break
             before, index = index, fall / math.log(10) - 1
@@ -141,18 +180,16 @@ class Frozen(Distribution):
                 return math.inf
         return index if abs(index - before) < 1e-4 else math.inf
 
-    def lst(self, s: ArrayLike) -> np.ndarray:
-        """Return ``E[exp(-s T)]`` by adaptive quadrature, for ``s`` with real part at least 0."""
-        s = np.asarray(s)
-        if (s.real < -1e-12 / self.mean()).any() and self.frozen.support()[1] == np.inf:
+    def _require_convergence(self, s: np.ndarray) -> None:
+        if self.support()[1] == math.inf and (s.real < -1e-12 / self.mean()).any():
             raise ValueError(f"s must have a real part of at least 0 for the transform of {self}")
-        # Integrating over the quantile level copes with any scale and with unbounded densities.
-        value, error = integrate.quad_vec(
-            lambda u: np.exp(-s * self.frozen.isf(u)), 0, 1, epsrel=1e-12, norm="max", limit=500
-        )
-        if error > 1e-9:
-            warn_accuracy(f"the transform of {self} is accurate only to about {error:.1e}")
-        return value
+
+    def lst(self, s: ArrayLike) -> np.ndarray:
+        """Return ``E[exp(-s T)]`` by quadrature, for ``s`` with real part at least 0."""
+        points = np.asarray(s)
+        self._require_convergence(points)
+        values = 1 - self._complement(points)
+        return (values if np.iscomplexobj(s) else values.real)[()]
 
     def sf(self, t: ArrayLike) -> np.ndarray:
         """Return ``P(T > t)``."""

@@ -179,6 +179,10 @@ class Hyperexponential(PhaseType):
         super().__init__(weights, -np.diag(speeds))
         self._set(_arguments={"probs": weights, "rates": speeds})
 
+    def _draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        branch = np.searchsorted(np.cumsum(self.initial)[:-1], rng.random(size), "right")
+        return rng.standard_exponential(size) / self.exits[branch]
+
 
 class Coxian(PhaseType):
     """Exponential phases in series, with a chance to stop after each.
@@ -197,3 +201,15 @@ class Coxian(PhaseType):
         moves = np.diag(np.multiply(speeds[:-1], onward), k=1)
         super().__init__(np.eye(len(speeds))[0], moves - np.diag(speeds))
         self._set(_arguments={"rates": speeds, "continue_probs": onward})
+
+    def _draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        rates = -self.generator.diagonal()
+        passed = np.cumprod(self.generator.diagonal(1) / rates[:-1])
+        phases = 1 + np.searchsorted(1 - passed, rng.random(size), "right")
+        if (rates == rates[0]).all():
+            return rng.standard_gamma(phases) / rates[0]
+        times = np.zeros(size)
+        for k, rate in enumerate(rates):
+            running = np.flatnonzero(phases > k)
+            times[running] += rng.standard_exponential(running.size) / rate
+        return times

@@ -1,8 +1,5 @@
 """The difference quotient of a Laplace-Stieltjes transform, free of cancellation."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
@@ -11,10 +8,10 @@ from qlib.distributions.base import Distribution
 from qlib.distributions.complement import resolvents
 from qlib.distributions.general import Deterministic, Gamma
 from qlib.distributions.phase_type import Erlang, PhaseType
-from qlib.errors import warn_accuracy
-from qlib.numerics.panels import graded_rule
 
 _BLOCK = 1 << 20
+_CLOSE = 1e-3  # between points that are closer, the quotient would lose over three digits
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray, limit: float) -> np.ndarray:
@@ -59,48 +56,26 @@ class Slope:
             step = (y - x) / x
             fall = _ratio(-special.expm1(-shape * special.log1p(step)), step, shape)
             return np.exp(-(shape + 1) * np.log(x)) * fall / time.rate
-        route: Callable[..., np.ndarray]
-        if isinstance(time, PhaseType):
-            route, width = partial(resolvents, time, time.exits), len(time.initial)
-        else:
-            route, width = self._by_quadrature, len(self._rules[0][0])
-        blocks = np.array_split(np.stack([x.ravel(), y.ravel()]), 1 + x.size * width // _BLOCK, 1)
-        return np.concatenate([route(*block) for block in blocks]).reshape(x.shape)
+        if not isinstance(time, PhaseType):
+            return _by_quadrature(time, x, y)
+        pairs = np.stack([x.ravel(), y.ravel()])
+        blocks = np.array_split(pairs, 1 + x.size * len(time.initial) // _BLOCK, 1)
+        slopes = [resolvents(time, time.exits, *block) for block in blocks]
+        return np.concatenate(slopes).reshape(x.shape)
 
-    @cached_property
-    def _rules(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Return two rules over the quantile level, refined towards both tails."""
-        time, rules = self.time, []
-        for order in (10, 7):
-            low, below = map(np.ravel, graded_rule(0.5, 1e-10, 1 / 64, order))
-            high, above = map(np.ravel, graded_rule(0.5, 1e-16, 1 / 64, order))
-            times, weights = np.append(time.ppf(low), time.isf(high)), np.append(below, above)
-            usable = np.isfinite(times) & (times > 0)
-            rules.append((times[usable], weights[usable]))
-        return rules
 
-    def _by_rule(self, a: np.ndarray, b: np.ndarray, t: np.ndarray, w: np.ndarray) -> np.ndarray:
-        def transform(s: np.ndarray, weights: np.ndarray) -> np.ndarray:
-            s, which = np.unique(s, return_inverse=True)
-            alive = np.min(s.real, initial=np.inf) * t < 45
-            return (np.exp(-np.outer(s, t[alive])) @ weights[alive])[which]
-
-        # Only points that are close but distinct need the slower formula.
-        same, apart = (a == b) & (a != 0), abs(a - b) * self._mean > 0.05
-        values, close = np.empty_like(a), ~(same | apart)
-        values[same] = transform(a[same], w * t)
-        values[apart] = (transform(a[apart], w) - transform(b[apart], w)) / (b - a)[apart]
-        values[close] = _fixed(a[close, None], b[close, None], t) @ w
-        values[(a == 0) & (b == 0)] = self._mean
-        return values
-
-    def _by_quadrature(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        values = self._by_rule(a, b, *self._rules[0])
-        check = self._by_rule(a[::-8], b[::-8], *self._rules[1])
-        if not (abs(values[::-8] - check) <= 1e-8 * self._mean).all():
-            warn_accuracy(f"some values of the transform of {self.time} have fewer than 8 digits")
-        return values
-
-    @cached_property
-    def _mean(self) -> float:
-        return self.time.mean()
+def _by_quadrature(time: Distribution, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Take the quotient where that is safe, and elsewhere average the derivative."""
+    slopes = np.full(a.shape, time.mean(), dtype=complex)
+    apart = abs(a - b) > _CLOSE * np.minimum(abs(a), 1 / time.mean())
+    same = (a == b) & (a != 0)
+    close = ~apart & (a != b)
+    if apart.any():
+        x, y = a[apart], b[apart]
+        slopes[apart] = (time._complement(x) - (time._complement(y) if y.any() else 0)) / (x - y)
+    if same.any():
+        slopes[same] = time._complement_slope(a[same])
+    if close.any():
+        between = a[close, None] + (b - a)[close, None] * (1 + _NODES) / 2
+        slopes[close] = time._complement_slope(between) @ _WEIGHTS / 2
+    return slopes

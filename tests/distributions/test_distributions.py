@@ -63,7 +63,7 @@ def test_conversion():
     for bad in (stats.norm(5), stats.pareto(1), qlib.Deterministic(0)):
         with pytest.raises(ValueError, match="time must"):
             as_distribution("time", bad)
-    for bad in (stats.poisson(1), stats.expon, "exponential"):
+    for bad in (stats.poisson, stats.expon, "exponential"):
         with pytest.raises(TypeError, match="time must"):
             as_distribution("time", bad)
 
