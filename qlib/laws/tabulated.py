@@ -1,12 +1,15 @@
 """A law given as a list of states and their probabilities."""
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib.laws.base import Law, warn_if_tail_matters
 from qlib.laws.discrete import Discrete
+from qlib.laws.sums import Sum, values_of
 
 
 class Tabulated(Law):
@@ -56,3 +59,41 @@ class Tabulated(Law):
     def marginal(self, i: int) -> Discrete:
         """Return the distribution of queue ``i``."""
         return Discrete(np.bincount(self.counts[:, i], self.probs))
+
+
+class OnStates(Tabulated):
+    """A table that also knows the whole states, and so the mean of any function of them.
+
+    Parameters
+    ----------
+    counts, probs
+        As for `Tabulated`.
+    states
+        The state behind each row.
+    observe
+        Maps a state to what a function given to `expect` sees of it.
+    edge
+        Marks the states with a move to one that is not listed.
+    tol
+        The relative error that was allowed in the means.
+    """
+
+    def __init__(
+        self,
+        counts: ArrayLike,
+        probs: np.ndarray,
+        states: Sequence[Any],
+        observe: Callable[[Any], Any],
+        edge: np.ndarray,
+        tol: float,
+    ) -> None:
+        super().__init__(counts, probs, float(probs[edge].sum()))
+        self._states, self._observe, self._edge, self._tol = states, observe, edge, tol
+
+    def expect(self, function: Callable[[Any], float]) -> float:
+        """Return the mean of a function of the observed state."""
+        possible = np.flatnonzero(self.probs)
+        values = values_of(function, (self._observe(self._states[k]) for k in possible.tolist()))
+        # Behind the edge of a geometric tail lie about as many such layers as the mean has jobs.
+        doubt = (self.probs * self._edge)[possible] * (1 + self.mean().sum())
+        return Sum(self.probs[possible], values, doubt, self._tol).checked()

@@ -7,6 +7,7 @@ import numpy as np
 
 from qlib import validate
 from qlib.laws.strip import StripLaw
+from qlib.methods.shared.strip_balance import strip_checks
 from qlib.methods.shared.strip_boundary import (
     boundary_probabilities,
     censored,
@@ -175,4 +176,4 @@ def matrix_geometric(
     advice = "Rounding allows no better."
     if algorithm == "substitution" or missing > target:
         advice = "Use algorithm='cyclic_reduction', with enough max_iterations."
-    return Result(law, error, rate, advice=advice)
+    return Result(law, error, rate, advice=advice, checks=strip_checks(blocks, law, error))

@@ -1,27 +1,32 @@
 """The first baseline: solve the balance equations on a finite set of states."""
 
-from collections import defaultdict
+import contextlib
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
 
 from qlib import validate
 from qlib.errors import MethodError
-from qlib.laws import Tabulated
+from qlib.laws.tabulated import OnStates
+from qlib.methods.shared.far_out import FarOut, joined_far_out
+from qlib.methods.shared.state_balance import balance_check
 from qlib.models.base import Model, State
-from qlib.models.chain import Chain
+from qlib.models.region import Region
 from qlib.numerics import EPS
-from qlib.registry import method
-from qlib.solution import Result
+from qlib.numerics.homes import Stuck, Trips, mixture, peaks, settle, trap
+from qlib.progress import Progress
+from qlib.registry import LAW, method
+from qlib.solution import Check, Result
 
 _FIRST_SIZE = 200
-_BEAM = 1e-6  # a new layer of states drops those with less than this share of its largest inflow
-_PROBE = 2000  # steps in the search for a state in which an unused queue gets a job
 _FILL_PER_STATE = 40  # nonzeros in the LU factors for each state allowed by max_states
+_SPARE_HOMES = 4  # homes to try adding, when only rounding stands in the way of tol
+_JUDGED = 12  # states, and cuts between states, at which the answer is checked
 
 
 @dataclass(frozen=True)
@@ -43,106 +48,157 @@ class TruncationDetails:
     errors: np.ndarray
 
 
-class _Region:
-    """The states kept so far, with every move out of them."""
+class _Round:
+    """The steady state on one region, if a move out of it leads to the last home visited.
 
-    def __init__(self, model: Model) -> None:
-        self.chain = Chain(model)
-        self.kept: dict[int, None] = {}
-        self.counts: list[tuple[int, ...]] = []
-        self._targets: list[int] = []
-        self._rates: list[float] = []
-        self._ends = [0]
+    Attributes
+    ----------
+    probs, mean : numpy.ndarray
+        The probabilities of the states, and the mean queue lengths.
+    cut, rounding : numpy.ndarray
+        The errors in the means from truncation, and from rounding.
+    unjudged : numpy.ndarray
+        Marks the means for which the region is too small to estimate the error.
+    """
 
-    def grow(self, inflow: dict[int, float], size: int, beam: float) -> None:
-        """Add states layer by layer, following the flow of probability out of the region."""
-        while inflow and len(self.kept) < size:
-            layer = sorted(inflow, key=inflow.__getitem__, reverse=True)
-            top = inflow[layer[0]] or 1.0
-            onward: dict[int, float] = defaultdict(float)
-            for number in layer[: size - len(self.kept)]:
-                if inflow[number] < beam * top:
-                    break
-                moves = self.chain.moves(number)
-                self.kept[number] = None
-                self.counts.append(self.chain.model.counts(self.chain.states[number]))
-                self._targets += moves
-                self._rates += moves.values()
-                self._ends.append(len(self._rates))
-                total = sum(moves.values())
-                for target, rate in moves.items():
-                    onward[target] += inflow[number] / top * rate / total
-            inflow = {number: flow for number, flow in onward.items() if number not in self.kept}
+    def __init__(self, trips: Trips, counts: np.ndarray) -> None:
+        self.trips, self.counts, modes = trips, counts, mixture(trips)
+        self.parts, self.probs = modes.parts, modes.probs
+        self.mean, mode_means = self.probs @ counts, modes.parts @ counts
+        # excess[s]: the job-time above the mean that builds up on the way from s to a home.
+        excess = abs(trips.gathered(counts - self.mean))
+        # Each redirected move forgets the excess of the state it should have reached. That state
+        # lies a little beyond those kept, hence the factor 4.
+        cuts = 4 * np.outer(modes.parts @ trips.leak, excess.max(axis=0))
+        self.cut = modes.shares @ cuts
+        # Rounding the diagonal acts as a further leak of relative size EPS.
+        self.rounding = EPS * ((self.probs * trips.out) @ excess + 4 * self.mean)
+        misweighed = modes.doubts @ abs(mode_means - self.mean)
+        if trips.leak.any():
+            self.cut += misweighed
+        else:
+            self.rounding += misweighed
+        # The estimate is first-order in the leak, and falls short while the leak is large. A mode
+        # that still leaks may turn out to hold everything, however little it holds now.
+        self.unjudged = (self.cut > self.mean / 20) | (len(counts) < 8 and trips.leak.any())
+        self.unjudged |= (cuts.sum(axis=1) > (mode_means + self.mean).sum(axis=1) / 20).any()
 
-    def rates(self) -> tuple[sparse.csr_array, sparse.csr_array, np.ndarray]:
-        """Return the rates among the kept states, those to other states, and the latter."""
-        shape = (len(self.kept), len(self.chain.states))
-        rates = sparse.csr_array((self._rates, self._targets, self._ends), shape, dtype=float)
-        others = np.setdiff1d(np.arange(shape[1]), list(self.kept))
-        return rates[:, list(self.kept)], rates[:, others], others
+    @property
+    def error(self) -> np.ndarray:
+        """The error in the means."""
+        return np.where(self.unjudged, np.inf, self.cut + self.rounding)
 
-    @cached_property
-    def joined_far_out(self) -> np.ndarray:
-        """Which queues get a job beside one long path that adds jobs as fast as it can."""
-        model = self.chain.model
-        state, joined = model.origin, np.zeros(model.queues, dtype=bool)
-        for _ in range(_PROBE):
-            onward = {to: model.counts(to) for to, rate in model.transitions(state) if rate > 0}
-            joined |= np.array([*onward.values(), joined]).any(axis=0)
-            state = max(onward, key=lambda to: sum(onward[to]), default=state)
-        return joined
+    def is_final(self, tol: float) -> bool:
+        """Tell whether more states would be of no use."""
+        at_rounding = ~self.unjudged & (self.cut <= self.rounding)
+        return bool(((self.error <= tol * self.mean) | at_rounding).all())
 
-    def state(self, place: int) -> State:
-        """Return the kept state at a place."""
-        return self.chain.states[list(self.kept)[place]]
+    def polished(self, tol: float) -> "_Round":
+        """Try more homes if rounding misses ``tol``, as it does across a shallow valley."""
+        best, trips = self, self.trips
+        for _ in range(min(_SPARE_HOMES, len(self.probs) - len(trips.homes))):
+            if (best.rounding <= tol * best.mean).all() or self.unjudged.any():
+                break
+            homes = [*trips.homes, trap(trips.rates, trips.leak, trips.homes)]
+            trips = Trips(trips.rates, trips.leak, homes)
+            best = min(best, _Round(trips, self.counts), key=lambda tried: tried.error.sum())
+        return best
 
 
-def _recurrent(region: _Region, inside: sparse.csr_array, leak: np.ndarray, home: int) -> int:
-    """Return ``home``, or a state of the closed class if the chain leaves ``home`` for good."""
+def _recurrent(
+    region: Region, inside: sparse.csr_array, leak: np.ndarray, homes: list[int]
+) -> list[int]:
+    """Return the homes, with one in the closed class if the region holds such a class."""
     count, labels = csgraph.connected_components(inside, connection="strong")
     sources, targets = inside.nonzero()
     escapes = np.union1d(labels[sources[labels[sources] != labels[targets]]], labels[leak > 0])
     closed = [int(np.argmax(labels == label)) for label in np.setdiff1d(range(count), escapes)[:2]]
     if len(closed) > 1:
-        first, second = map(region.state, closed)
+        first, second = (region.states[place] for place in closed)
         raise MethodError(
             f"the steady state is not unique: the chain can be trapped around {first} and, "
             f"separately, around {second}"
         )
-    return closed[0] if closed and labels[closed[0]] != labels[home] else home
+    if not closed or labels[closed[0]] in labels[homes]:
+        return homes
+    return closed if len(homes) == 1 else [*homes, *closed]
 
 
-def _balance(
-    inside: sparse.csr_array, leak: np.ndarray, counts: np.ndarray, home: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """Solve the chain in which every move out of the region goes to ``home`` instead.
+class _Search:
+    """A region that grows, with its homes and the record of its rounds."""
 
-    Returns the probabilities, the errors in the means from truncation and from rounding, and
-    the size of the LU factors.
-    """
-    out = inside.sum(axis=1) + leak
-    rest = np.arange(len(out)) != home
-    probs, excess = np.ones(len(out)), np.zeros(counts.shape)
-    fill = 0
-    if rest.any():
-        matrix = (sparse.diags_array(out) - inside).tocsr()[rest][:, rest]
-        # The transpose is diagonally dominant by columns, so no pivoting is needed.
-        lu = splu(matrix.T.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        probs[rest] = lu.solve(inside[[home]].toarray()[0, rest])
-        probs /= probs.sum()
-        # excess[s]: the job-time above the mean that builds up on the way from s to home.
-        excess[rest] = abs(lu.solve(counts[rest] - probs @ counts, "T"))
-        # Each jump on that way can lose EPS of the probability; too many, and nothing is left.
-        jumps = lu.solve(out[rest], "T")
-        if not np.all((jumps > 0) & (jumps < 0.01 / EPS)):
-            excess[:] = np.nan
-        fill = lu.nnz
-    # Each redirected move forgets the excess of the state it should have reached. That state
-    # lies a little beyond those kept, hence the factor 4.
-    cut = 4 * (probs @ leak) * excess.max(axis=0)
-    # Rounding the diagonal acts as a further leak of relative size EPS.
-    rounding = EPS * ((probs * out) @ excess + 4 * probs @ counts)
-    return probs, cut, rounding, fill
+    def __init__(self, model: Model, tol: float, max_states: int, bar: Progress) -> None:
+        self._model, self._tol, self._max_states = model, tol, max_states
+        self._new_region = lambda: Region(model, report=lambda n: bar.update(n / max_states))
+        self._joined = cache(lambda: joined_far_out(model))
+        # The LU factors hold a few dense blocks as wide as a layer of states.
+        self._widest = max(math.isqrt(2 * max_states), _FIRST_SIZE)
+        self.region, self.homes, self.full = self._new_region(), [0], False
+        self.history: list[tuple[int, np.ndarray, np.ndarray]] = []
+        self.region.grow({0: 1.0}, min(_FIRST_SIZE, max_states), beam=0)
+
+    def take_whole(self) -> None:
+        """Keep every state, if they fit."""
+        whole = self._new_region()
+        # Rates that overflow far out make an infinite chain look finite.
+        with contextlib.suppress(ArithmeticError), np.errstate(over="raise"):
+            if whole.flood(self._max_states, self._widest):
+                self.region = whole
+
+    def take_in(self, state: State) -> bool:
+        """Grow as far as a state and make it a home; tell whether there was room."""
+        number = self.region.chain.number(state)
+        if not self.region.flood(self._max_states, self._widest, number):
+            return False
+        self.homes = list(dict.fromkeys([*self.homes, self.region.kept[number]]))
+        return True
+
+    def converge(self) -> _Round:
+        """Solve, and grow by half where most probability leaks, until that is of no use."""
+        while True:
+            inside, outside, others = self.region.rates()
+            leak, counts = outside.sum(axis=1), np.array(self.region.counts, dtype=float)
+            trips = settle(inside, leak, _recurrent(self.region, inside, leak, self.homes))
+            latest, size, self.homes = _Round(trips, counts), len(leak), peaks(trips)
+            inflow = latest.parts.sum(axis=0) @ outside  # every mode gets the same attention
+            if inflow.any() and not (used := counts.any(axis=0)).all():
+                latest.unjudged |= ~used & self._joined()  # a mean of 0 would be the cut's doing
+            crowded = size >= self._max_states or trips.fill > _FILL_PER_STATE * self._max_states
+            self.full = crowded and leak.any()
+            final = latest.is_final(self._tol) or not inflow.any()
+            latest = latest.polished(self._tol) if final else latest
+            self.history.append((size, latest.mean, latest.error))
+            if final or self.full:
+                return latest
+            frontier = dict(zip(others.tolist(), inflow.tolist(), strict=True))
+            self.region.grow(frontier, min(size + size // 2 + 1, self._max_states))
+
+
+def _checks(model: Model, states: list[State], last: _Round) -> Iterator[Check]:
+    """Test the balance of some likely states, and of the flow across some numbers of jobs."""
+    probs, rates = last.probs, last.trips.rates.tocoo()
+    stray = 2 * float(probs @ last.trips.leak)  # the moves out of the region reappear at a home
+    slip = 4 * EPS * last.trips.longest
+    order = np.argsort(-probs)
+    spread_out = np.searchsorted(probs[order].cumsum(), np.linspace(0, 0.99, _JUDGED))
+    judged = order[spread_out]
+    sources = np.union1d(judged, rates.row[np.isin(rates.col, judged)])
+    known = {states[place]: float(probs[place]) for place in sources}
+    yield balance_check(
+        model.transitions, known, [states[place] for place in judged], stray=stray, slip=slip
+    )
+
+    # The balance of single states is blind to the weights of the modes. That of a valley is not.
+    jobs = last.counts.sum(axis=1)
+    flows, before, after = probs[rates.row] * rates.data, jobs[rates.row], jobs[rates.col]
+    ends = jobs[last.trips.homes]
+    worst = 0.0
+    for cut in np.unique(np.linspace(ends.min(), ends.max(), _JUDGED).round()):
+        up = flows @ ((before <= cut) & (after > cut))
+        down = flows @ ((before > cut) & (after <= cut))
+        if min(up, down) > 1e-280:  # nearer to underflow, the probabilities have no digits
+            worst = max(worst, (abs(up - down) - stray) / (up + down))
+    yield Check("the balance of the flows up and down", float(worst), slip + 1e-9)
 
 
 @method(
@@ -151,13 +207,20 @@ def _balance(
     rank=70,
     obstacle=lambda model: model.markov_obstacle(),
     scope="any Markov chain (times of phase type)",
+    gives=LAW | {"expect"},
 )
-def truncation(model: Model, *, tol: float = 1e-10, max_states: int = 400_000) -> Result:
+def truncation(
+    model: Model, *, tol: float = 1e-10, max_states: int = 400_000, progress: bool | None = None
+) -> Result:
     """Solve the balance equations on a set of states that grows until ``tol`` is met.
 
-    A move out of the set is sent to the most likely state. The set grows where most probability
-    leaks out, so it follows a diagonal or an axis if the chain does. The error estimate is the
-    rate of that leak times the job-time that each redirected move can forget.
+    A move out of the set is sent to the most likely state of its mode. The set grows where most
+    probability leaks out, so it follows a diagonal or an axis if the chain does. The error
+    estimate is the rate of that leak times the job-time that each redirected move can forget.
+
+    A chain with rates of your own may have a second mode behind states that are nearly impossible.
+    If it is finite and fits, it is solved whole. Otherwise its drift is sampled far out, and the
+    set grows to any place that holds on to the chain.
 
     Parameters
     ----------
@@ -168,6 +231,8 @@ def truncation(model: Model, *, tol: float = 1e-10, max_states: int = 400_000) -
     max_states
         The most states to keep. Growth also stops once the sparse LU factors hold 40 numbers
         for each state allowed, which comes first in three or more dimensions.
+    progress
+        Whether to show a bar, of the share of ``max_states`` used; by default after 2 seconds.
 
     Returns
     -------
@@ -175,38 +240,41 @@ def truncation(model: Model, *, tol: float = 1e-10, max_states: int = 400_000) -
         With `TruncationDetails`. The error is infinite if the set is too small to judge it.
     """
     max_states = validate.integer("max_states", max_states, 1)
-    region, home, history = _Region(model), 0, []
-    region.grow({0: 1.0}, min(_FIRST_SIZE, max_states), beam=0)
-    while True:
-        inside, outside, others = region.rates()
-        leak, counts = outside.sum(axis=1), np.array(region.counts, dtype=float)
-        home = _recurrent(region, inside, leak, home)
-        probs, cut, rounding, fill = _balance(inside, leak, counts, home)
-        if probs[home] < 1e-3 * probs.max():  # an unlikely home costs digits
-            home = int(probs.argmax())
-            probs, cut, rounding, fill = _balance(inside, leak, counts, home)
-        home, mean, size = int(probs.argmax()), probs @ counts, len(probs)
-        inflow = probs @ outside
-        # The estimate is first-order in the leak, and falls short while the leak is large.
-        stiff = np.isnan(cut).any()
-        unjudged = stiff | (cut > mean / 20) | (size < 8 and inflow.any())
-        if inflow.any() and not (used := counts.any(axis=0)).all():
-            unjudged |= ~used & region.joined_far_out  # a mean of 0 would be the cut's doing
-        error = np.where(unjudged, np.inf, cut + rounding)
-        history.append((size, mean, error))
-        settled = (error <= tol * mean) | (~unjudged & (cut <= rounding))
-        full = size >= max_states or fill > _FILL_PER_STATE * max_states
-        if settled.all() or full or stiff or not inflow.any():
-            break
-        frontier = dict(zip(others.tolist(), inflow.tolist(), strict=True))
-        region.grow(frontier, min(size + size // 2 + 1, max_states), _BEAM)
-    states = [region.chain.states[number] for number in region.kept]
-    advice = (
-        f"It stopped at {size:,} states, the last being {states[-1]}: raise max_states, or check "
-        "that the model is stable."
-        if full
-        else "Rounding allows no better."
-    )
-    details = TruncationDetails(states, probs, *map(np.array, zip(*history, strict=True)))
-    lost = float(probs[leak > 0].sum())
-    return Result(Tabulated(region.counts, probs, lost), error, details, advice=advice)
+    far, out_of_reach = FarOut(model, max_states), None
+    with Progress("truncation", progress) as bar:
+        search = _Search(model, tol, max_states, bar)
+        try:
+            if model.arbitrary_rates and far.looks_finite():
+                search.take_whole()
+            last = search.converge()
+            if model.arbitrary_rates and last.trips.leak.any() and not last.unjudged.all():
+                spread = np.sqrt(last.probs @ (last.counts - last.mean) ** 2).max()
+                for state in far.traps(last.mean, spread):
+                    if last.unjudged.any() or not search.take_in(state):
+                        out_of_reach = state
+                        break
+                    last = search.converge()
+        except Stuck:
+            raise MethodError(
+                "truncation cannot weigh the modes of this chain: there are too many sets of "
+                "states that it leaves less than once in 1e13 moves"
+            ) from None
+
+    states, error = search.region.states[: len(last.probs)], last.error
+    if out_of_reach is not None:
+        error = np.full(model.queues, np.inf)
+        advice = (
+            f"Far out, around {out_of_reach}, the chain does not drift back, so it has another "
+            "mode or no steady state: raise max_states, or check that the model is stable."
+        )
+    elif search.full:
+        advice = (
+            f"It stopped at {len(states):,} states, the last being {states[-1]}: raise "
+            "max_states, or check that the model is stable."
+        )
+    else:
+        advice = "Rounding allows no better."
+    history = map(np.array, zip(*search.history, strict=True))
+    law = OnStates(last.counts, last.probs, states, model.observe, last.trips.leak > 0, tol)
+    details = TruncationDetails(states, last.probs, *history)
+    return Result(law, error, details, advice=advice, checks=list(_checks(model, states, last)))

@@ -32,10 +32,14 @@ class Model(ABC):
         from the method. The member ``x`` is derived by the model's ``_x(solution)``.
     discrete_time : bool
         Whether time passes in slots, and `transitions` gives probabilities.
+    arbitrary_rates : bool
+        Whether the rates may change in any way far from the start, so that `load` does not rule
+        out a second mode. Truncation and the power series then look far out.
     """
 
     relations: ClassVar[dict[str, str]] = {"mean_sojourn_time": "mean"}
     discrete_time: ClassVar[bool] = False
+    arbitrary_rates: ClassVar[bool] = False
 
     def _set(self, **fields: Any) -> None:
         """Store the validated form of fields, from ``__post_init__``."""

@@ -51,6 +51,8 @@ class MarkovModel(Model):
     _queues: int
     _load: float | None
 
+    arbitrary_rates = True
+
     def __init__(
         self,
         *,

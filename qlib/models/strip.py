@@ -55,6 +55,7 @@ class Strip(StripModel):
     boundary: Any = None
 
     relations = {"mean_sojourn_time": "phases"}
+    arbitrary_rates = True
 
     def __post_init__(self) -> None:
         if self.down is None:

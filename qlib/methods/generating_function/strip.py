@@ -11,6 +11,7 @@ import numpy as np
 
 from qlib.errors import MethodError
 from qlib.laws.strip import StripLaw
+from qlib.methods.shared.strip_balance import strip_checks
 from qlib.methods.shared.strip_boundary import (
     boundary_probabilities,
     censored,
@@ -98,4 +99,4 @@ def generating_function(
         law, error, details = solve_and_judge(_by_zeros, blocks)
     except np.linalg.LinAlgError as failure:
         raise MethodError(f"generating_function failed: {failure}. {advice}") from None
-    return Result(law, error, details, advice=advice)
+    return Result(law, error, details, advice=advice, checks=strip_checks(blocks, law, error))

@@ -159,10 +159,14 @@ class Series:
         """Return the last layer that has had a fair say in the sums."""
         return int(self.recursion.order / max(2, 1 + self.G * gamma * self.load))
 
+    def heard(self, gamma: float) -> int:
+        """Return the last layer at which a change of the rules would show in the sums."""
+        # A threshold at layer j echoes at the powers 2 j, 3 j, ..., and the sums must hear several.
+        return min(self.seen(gamma), self.recursion.order // 4)
+
     def change(self, gamma: float) -> tuple[int, tuple[int, ...]] | None:
         """Return `Horizon.change` for the layers that have been seen."""
-        # A threshold at layer j echoes at the powers 2 j, 3 j, ..., and the sums must hear several.
-        seen = min(self.seen(gamma), self.recursion.order // 4)
+        seen = self.heard(gamma)
         return self._horizon.change(self.recursion.outflow[self.recursion.layer <= seen], seen)
 
     def beyond(self, layer: Any, gamma: np.ndarray) -> np.ndarray:

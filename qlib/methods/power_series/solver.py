@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from qlib import validate
 from qlib.methods.power_series.details import PowerSeriesDetails, converge
@@ -10,12 +11,18 @@ from qlib.methods.power_series.law import SeriesLaw
 from qlib.methods.power_series.series import FEWEST_TERMS, Series
 from qlib.methods.power_series.states import Layers
 from qlib.methods.power_series.symmetry import canonical_form
+from qlib.methods.shared.far_out import FarOut
+from qlib.methods.shared.state_balance import balance_check
 from qlib.models.base import Model, State
 from qlib.models.longest_queue import LongestQueue
 from qlib.models.markov import MarkovModel
 from qlib.models.polling import Polling
-from qlib.registry import method
-from qlib.solution import Result
+from qlib.progress import Progress
+from qlib.registry import LAW, method
+from qlib.solution import Check, Result
+
+_JUDGED = 12  # states whose balance is checked
+_DOUBT = 10  # the error of a sum is an estimate, and a check must not fail on a poor one
 
 
 def _promote(model: Model) -> int | None:
@@ -32,6 +39,42 @@ def _promote(model: Model) -> int | None:
     return 69 if model.queues >= 4 else None
 
 
+def _unseen_mode(series: Series, mean: np.ndarray, max_states: int) -> State | None:
+    """Return a state that holds on to the chain, beyond the layers that the sums have heard."""
+    model = series.layers.model
+    if not model.arbitrary_rates:
+        return None
+    heard = set(series.layers.states[: series.layers.ends[series.heard(1.0)]])
+    canonical = series.layers.canonical or (lambda state: state)
+    # The spread of a geometric distribution is about its mean, and that of most others is less.
+    traps = FarOut(model, max_states).traps(mean, 1 + abs(mean).max())
+    return next((state for state in traps if canonical(state) not in heard), None)
+
+
+def _check(series: Series, tol: float) -> Check:
+    """Sum the series of the first states one by one, and test their balance equations."""
+    layers, size = series.layers, len(series.recursion.counts)
+    judged = min(layers.ends[2], _JUDGED)
+    places = layers.sources(judged)
+    columns = np.arange(len(places))
+    table = sparse.csr_array((np.ones(len(places)), (places, columns)), (size, len(places)))
+    (probs,), (errors,) = series.total(series.tame_terms(table, 1.0), 1.0, series.G, np.ones(1), 0)
+    states = [layers.states[place] for place in places]
+    # Moves from states beyond the last layer are missing, as when a whole queue can be cleared.
+    reach = series.recursion.layer[places].max()
+    stray = 0.0
+    if reach == series.recursion.order:
+        stray = series.beyond(reach, np.ones(1)).item() * series.recursion.outflow.max()
+    return balance_check(
+        layers.transitions,
+        dict(zip(states, probs.tolist(), strict=True)),
+        states[:judged],
+        errors=dict(zip(states, (_DOUBT * errors).tolist(), strict=True)),
+        stray=stray,
+        slip=tol,
+    )
+
+
 @method(
     "power_series",
     Model,
@@ -39,6 +82,7 @@ def _promote(model: Model) -> int | None:
     promote=_promote,
     obstacle=lambda model: model.markov_obstacle(),
     scope="any Markov chain (times of phase type)",
+    gives=LAW | {"expect"},
 )
 def power_series(
     model: Model,
@@ -49,6 +93,7 @@ def power_series(
     level: Callable[[State], float] | None = None,
     max_terms: int = 300,
     max_states: int = 200_000,
+    progress: bool | None = None,
 ) -> Result:
     """Expand the steady state in powers of the load, and sum the series.
 
@@ -74,12 +119,15 @@ def power_series(
         jobs. Finitely many states must be within reach of each number of such moves.
     max_terms, max_states
         Where to stop raising ``terms``.
+    progress
+        Whether to show a bar, of the share of those limits used; by default after 2 seconds.
 
     Returns
     -------
     Result
         With `PowerSeriesDetails`, which gives the means at other loads and the stability
-        boundary. The error is an estimate, not a bound; it is infinite if no digit is known.
+        boundary. The error is an estimate, not a bound; it is infinite if no digit is known,
+        or if the chain has a mode that lies beyond the reach of the terms.
 
     References
     ----------
@@ -105,10 +153,13 @@ def power_series(
     terms = None if terms is None else validate.integer("terms", terms, FEWEST_TERMS)
     max_terms = validate.integer("max_terms", max_terms, FEWEST_TERMS)
     max_states = validate.integer("max_states", max_states, 1)
-    layers = Layers(model, height, None if level else canonical_form(model))
-    series = Series(layers, G, terms, max_terms, max_states)
     trusted = not (isinstance(model, MarkovModel) or np.isnan(model.load))
-    (mean,), (error,) = converge(series, tol, np.ones(1), trusted)
+    with Progress("power_series", progress) as bar:
+        layers = Layers(model, height, None if level else canonical_form(model))
+        layers.report = lambda order, size: bar.update(max(order / max_terms, size / max_states))
+        series = Series(layers, G, terms, max_terms, max_states)
+        (mean,), (error,) = converge(series, tol, np.ones(1), trusted)
+        layers.report = None  # later questions add layers too, when the bar has gone
     details = PowerSeriesDetails(series, tol)
     option = "terms" if terms else "max_terms" if details.terms == max_terms else "max_states"
     advice = (
@@ -117,4 +168,11 @@ def power_series(
     )
     if details.G > 10:
         advice += " Rates far apart need a large G, which slows the series: try truncation."
-    return Result(SeriesLaw(series, mean, tol), error, details, advice=advice)
+    if np.isfinite(error).any() and (far := _unseen_mode(series, mean, max_states)) is not None:
+        error = np.full(model.queues, np.inf)
+        advice = (
+            f"Far out, around {far}, the chain does not drift back, so it has another mode or no "
+            "steady state: try truncation, and check that the model is stable."
+        )
+    law = SeriesLaw(series, mean, tol)
+    return Result(law, error, details, advice=advice, checks=[_check(series, tol)])

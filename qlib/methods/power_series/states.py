@@ -30,6 +30,8 @@ class Layers:
         The states of the finished layers in order, then any of an unfinished one.
     ends : list of int
         The number of states up to and including each finished layer.
+    report : callable or None
+        Called with the numbers of layers and of states, as they grow.
     """
 
     def __init__(
@@ -38,6 +40,7 @@ class Layers:
         level: Callable[[State], float],
         canonical: Callable[[State], State] | None,
     ) -> None:
+        self.report: Callable[[int, int], None] | None = None
         self.model, self.level, self.canonical = model, level, canonical
         self.states: list[State] = []
         self.ends: list[int] = []
@@ -72,22 +75,33 @@ class Layers:
                 else:
                     return
             self.ends.append(len(self.states))
+            if self.report:
+                self.report(self.order, len(self.states))
             self._now, self._next = list(self._next.items()), {}
+
+    def transitions(self, state: State) -> list[tuple[State, float]]:
+        """Return the model's moves out of a state, each to the state that stands for its end."""
+        moves = [move for move in self.model.transitions(state) if move[1] > 0]
+        return [(self.canonical(to), rate) for to, rate in moves] if self.canonical else moves
+
+    def sources(self, count: int) -> np.ndarray:
+        """Return the places of the first ``count`` states, and of all with a move to them."""
+        into = np.isin(self._targets[: self._rows[self.ends[-1]]], list(self._places)[:count])
+        rows = np.searchsorted(self._rows, np.flatnonzero(into), side="right") - 1
+        return np.union1d(np.arange(count), rows)
 
     def _visit(self, number: int, state: State) -> None:
         self._places[number] = len(self.states)
         self.states.append(state)
-        for target, rate in self.model.transitions(state):
-            if rate > 0:
-                target = self.canonical(target) if self.canonical else target
-                to = self._number(target)
-                if to != number:
-                    self._targets.append(to)
-                    self._rates.append(rate)
-                if self._levels[to] > self._levels[number]:
-                    self._next[to] = target
-                elif to not in self._places:
-                    self._now.append((to, target))
+        for target, rate in self.transitions(state):
+            to = self._number(target)
+            if to != number:
+                self._targets.append(to)
+                self._rates.append(rate)
+            if self._levels[to] > self._levels[number]:
+                self._next[to] = target
+            elif to not in self._places:
+                self._now.append((to, target))
         self._rows.append(len(self._rates))
 
     def rates(self) -> tuple[sparse.csr_array, sparse.csr_array, np.ndarray]:

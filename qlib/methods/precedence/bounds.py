@@ -11,6 +11,7 @@ from qlib.methods.precedence.threshold import MAX_STATES, ThresholdModel, obstac
 from qlib.models.longest_queue import LongestQueue
 from qlib.models.shortest_queue import ShortestQueue
 from qlib.numerics import EPS
+from qlib.progress import Progress
 from qlib.registry import method
 from qlib.solution import Result
 
@@ -80,6 +81,7 @@ def precedence(
     tol: float = 1e-7,
     threshold: int | None = None,
     max_states: int = MAX_STATES,
+    progress: bool | None = None,
 ) -> Result:
     """Bound the mean queue lengths between those of two threshold models.
 
@@ -94,6 +96,8 @@ def precedence(
         until the gap meets ``tol``.
     max_states
         The most states to solve for in each model, as counted by `ThresholdModel`.
+    progress
+        Whether to show a bar, of the share of ``max_states`` used; by default after 2 seconds.
 
     Returns
     -------
@@ -108,27 +112,30 @@ def precedence(
     max_states = validate.integer("max_states", max_states, 1)
     current = 1 if threshold is None else validate.integer("threshold", threshold, 1)
     tried, gaps, totals = [], [], []
-    while True:
-        lower = ThresholdModel(model, current, upper=False, max_states=max_states)
-        upper = ThresholdModel(model, current, upper=True, max_states=max_states)
-        noise = _rounding(model, current, lower.mean())
-        low, high = lower.mean() - noise, upper.mean() + _rounding(model, current, upper.mean())
-        tried.append(current)
-        totals.append((float(low.sum()), float(high.sum())))
-        gaps.append(float(np.max((high - low) / np.where(low > 0, low, 1))))
-        advice = "Raise threshold, or leave it out."
-        if threshold is not None or gaps[-1] <= tol:
-            break
-        if (high - low <= np.maximum(3 * noise, tol * low)).all():
-            advice = "Rounding allows no better."
-            break
-        current = _next_threshold(tried, gaps, tol)
-        while size(model, current) > max_states:
-            current -= 1
-        if current == tried[-1]:
-            advice = f"It stopped at threshold {current}: raise max_states."
-            break
+    with Progress("precedence", progress) as bar:
+        while True:
+            bar.update(size(model, current) / max_states)
+            lower = ThresholdModel(model, current, upper=False, max_states=max_states)
+            upper = ThresholdModel(model, current, upper=True, max_states=max_states)
+            noise = _rounding(model, current, lower.mean())
+            low, high = lower.mean() - noise, upper.mean() + _rounding(model, current, upper.mean())
+            tried.append(current)
+            totals.append((float(low.sum()), float(high.sum())))
+            gaps.append(float(np.max((high - low) / np.where(low > 0, low, 1))))
+            advice = "Raise threshold, or leave it out."
+            if threshold is not None or gaps[-1] <= tol:
+                break
+            if (high - low <= np.maximum(3 * noise, tol * low)).all():
+                advice = "Rounding allows no better."
+                break
+            current = _next_threshold(tried, gaps, tol)
+            while size(model, current) > max_states:
+                current -= 1
+            if current == tried[-1]:
+                advice = f"It stopped at threshold {current}: raise max_states."
+                break
     if not upper.stable:
         advice = f"The {upper.name} model is unstable, so the upper bound is infinite. {advice}"
     details = PrecedenceDetails(lower, upper, np.array(tried), np.array(totals))
-    return Result(Moments((low + high) / 2), (high - low) / 2, details, totals[-1], advice=advice)
+    law, checks = Moments((low + high) / 2), [*lower.checks(), *upper.checks()]
+    return Result(law, (high - low) / 2, details, totals[-1], advice=advice, checks=checks)

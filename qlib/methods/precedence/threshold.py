@@ -9,11 +9,13 @@ import numpy as np
 
 from qlib import validate
 from qlib.errors import LimitError, MethodError
+from qlib.methods.precedence.checks import steady_state_checks
 from qlib.methods.precedence.dynamics import Lengths, moves_of
 from qlib.methods.precedence.explicit import SteadyState, solve_longest, solve_shortest
 from qlib.models.longest_queue import LongestQueue
 from qlib.models.shortest_queue import ShortestQueue
 from qlib.registry import require_stable
+from qlib.solution import Check
 
 MAX_STATES = 60_000
 
@@ -139,6 +141,12 @@ class ThresholdModel:
             return np.full(self.model.queues, np.inf)
         mean = self._steady.mean
         return np.full(len(mean), mean.mean()) if self._sorted else mean.copy()
+
+    def checks(self) -> list[Check]:
+        """Put the steady state back into this model's equations; there are none if unstable."""
+        if self._steady is None:
+            return []
+        return steady_state_checks(self._steady, self.transitions, self.threshold)
 
     def expect(self, cost: Callable[[np.ndarray], np.ndarray]) -> float:
         """Return the mean of a cost; infinity if the model is unstable.

@@ -135,5 +135,5 @@ def strip_method(name: str, rank: int) -> Callable[[Solver], Solver]:
         rank=rank,
         obstacle=lambda model: model.markov_obstacle(),
         scope="times of phase type",
-        gives=LAW | {"phases"},
+        gives=LAW | {"phases", "expect"},
     )

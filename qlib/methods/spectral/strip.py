@@ -8,6 +8,7 @@ import numpy as np
 from qlib import validate
 from qlib.errors import MethodError
 from qlib.laws.strip import StripLaw
+from qlib.methods.shared.strip_balance import strip_checks
 from qlib.methods.shared.strip_boundary import boundary_probabilities, solve_and_judge, strip_method
 from qlib.methods.spectral.linear_rates import Units
 from qlib.models.blocks import Blocks, StripModel
@@ -179,7 +180,8 @@ def spectral(
         except np.linalg.LinAlgError as failure:
             reason = str(failure)
             continue
-        results.append(Result(law, error, details, advice=advice))
+        checks = strip_checks(blocks, law, error)
+        results.append(Result(law, error, details, advice=advice, checks=checks))
         if error <= tol * law.mean()[0]:
             break
     if not results:

@@ -1,0 +1,47 @@
+"""The self-check of a method that finds the probabilities of whole states."""
+
+from collections.abc import Callable, Iterable, Mapping
+
+from qlib.models.base import State
+from qlib.solution import Check
+
+_ROUNDING = 1e-11  # far above the rounding of a sum of flows, and far below any fault that matters
+
+
+def balance_check(
+    transitions: Callable[[State], Iterable[tuple[State, float]]],
+    probs: Mapping[State, float],
+    judged: Iterable[State],
+    *,
+    errors: Mapping[State, float] | None = None,
+    stray: float = 0.0,
+    slip: float = 0.0,
+) -> Check:
+    """Compare the flow into some states with the flow out, asking the model for its moves afresh.
+
+    Parameters
+    ----------
+    transitions
+        The model's moves.
+    probs
+        The probabilities of the judged states, and of all states with a move to one of them.
+    judged
+        The states whose balance equations are tested.
+    errors
+        The absolute errors that the method admits for ``probs``.
+    stray
+        A flow that the method knows it has misplaced.
+    slip
+        A relative error that the method admits for all the flows.
+    """
+    surplus, total = dict.fromkeys(judged, 0.0), 0.0
+    for state, prob in probs.items():
+        for target, rate in transitions(state):
+            for end, sign in (target, 1), (state, -1):
+                if end in surplus and target != state:
+                    surplus[end] += sign * prob * rate
+                    total += abs(prob) * rate
+                    stray += errors[state] * rate if errors else 0.0
+    residual = sum(map(abs, surplus.values()))
+    total = total or 1.0  # a chain that has stopped for good has no flows
+    return Check("the balance equations", residual / total, stray / total + slip + _ROUNDING)
