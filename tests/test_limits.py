@@ -137,6 +137,12 @@ def test_a_transform_refuses_too_much_work():
         solution.pmf(1, 1, 1)
 
 
+@pytest.mark.parametrize(("option", "time"), [("max_states", 100), ("max_work", 1e9)])
+def test_a_finite_time_is_refused_beyond_a_limit(option, time):
+    with pytest.raises(qlib.LimitError, match=option):
+        shortest(0.999, range(1, 5)).transient(time, max_states=2000)
+
+
 def test_every_method_with_a_limit_has_a_case():
     limited = {d.name for d in DECLARATIONS if any(o.startswith("max_") for o in d.options())}
     assert limited == {name for name, *_ in CASES}

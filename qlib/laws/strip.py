@@ -66,6 +66,11 @@ class StripLaw(Law):
             return self.head[n].copy()
         return (self._rows(np.array([n - len(self.head)]))[0] @ self.vectors).real
 
+    def levels(self, count: int) -> list[np.ndarray]:
+        """Return the probabilities of the phases at each of the first ``count`` levels."""
+        rows = self._rows(np.arange(max(count - len(self.head), 0)))
+        return [*self.head[:count], *(rows @ self.vectors).real]
+
     def beyond(self, order: int = 0) -> np.ndarray:
         """Return by phase the sum over ``k`` of ``binom(k, order) * level(len(head) + k)``."""
         row = self.tail

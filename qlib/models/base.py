@@ -2,13 +2,14 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from qlib import registry
 from qlib.laws import NotGiven
+from qlib.models.expectation import over_lengths
 from qlib.solution import Solution
 
 State = tuple[Any, ...]
@@ -98,6 +99,12 @@ class Model(ABC):
         """Return what a function given to `Solution.expect` sees of a state: here, all of it."""
         return state
 
+    @property
+    def _shows_only_lengths(self) -> bool:
+        """Whether the queue lengths are all that `observe` shows."""
+        state = getattr(self, "empty", None) or self.origin  # general times have no origin
+        return len(self.observe(state)) == self.queues
+
     def markov_obstacle(self) -> str | None:
         """Return the reason why the model is not a Markov chain, or ``None`` if it is one."""
         return None
@@ -110,6 +117,8 @@ class Model(ABC):
     def methods_giving(self, quantity: str) -> list[str]:
         """Return the methods whose solutions have the member ``quantity``, such as ``"pmf"``."""
         sources = {quantity, self.relations.get(quantity)}
+        if "expect" in sources and self._shows_only_lengths:
+            sources.add("pmf")
         return [name for name, found in registry.applicable(self).items() if found.gives & sources]
 
     def solve(self, method: str | None = None, **options: Any) -> Solution:
@@ -140,6 +149,68 @@ class Model(ABC):
         """
         return registry.solve(self, method, options)
 
+    def transient(
+        self,
+        time: float,
+        start: Sequence[Any] | None = None,
+        *,
+        tol: float = 1e-10,
+        max_states: int = 400_000,
+        max_work: int = 500_000_000,
+        progress: bool | None = None,
+    ) -> Solution:
+        """Find the distribution of the queue lengths at a finite time. No stability is needed.
+
+        SciPy's sparse matrix exponential is applied on a set of states that grows until the
+        probability that leaves it meets ``tol``. Once the steady state is reached to within
+        ``tol``, the rest of the time costs nothing.
+
+        Parameters
+        ----------
+        time
+            How long after the start; a whole number of slots for a model in discrete time.
+        start
+            By default the system is empty, and every time that runs in it has just begun. Any
+            environment, such as the servers that are up, is as in `origin`. Otherwise a whole
+            state, or for a built-in model the queue lengths: those jobs have just come to the
+            empty system, the ones in queue 0 first.
+        tol
+            Error allowed in the means, relative to the largest of them.
+        max_states
+            The most states to keep.
+        max_work
+            The most work, counted as the moves kept times the jumps of the fastest state. The
+            default allows some seconds.
+        progress
+            Whether to show a bar; by default after 2 seconds.
+
+        Returns
+        -------
+        Solution
+            With the members for queue lengths and `Solution.expect`, but no times of jobs.
+
+        Raises
+        ------
+        MethodError
+            If the model is not a Markov chain, or a limit is reached.
+
+        References
+        ----------
+        Munsky and Khammash (2006), *The finite state projection algorithm for the solution of the
+        chemical master equation*, J. Chem. Phys. 124.
+
+        Examples
+        --------
+        >>> import qlib
+        >>> service = qlib.Exponential(mean=1)
+        >>> desks = qlib.MultiServer(arrival_rate=4.5, service_time=service, servers=5)
+        >>> desks.transient(4).mean().round(3)
+        array([5.457])
+        """
+        from qlib.models.transient import transient  # which needs the subclasses of this class
+
+        return transient(self, time, start, tol, max_states, max_work, progress)
+
     def _mean_sojourn_time(self, solution: Solution) -> np.ndarray:
         """Apply Little's law, to one stream for all queues or to one stream for each."""
         rates = self.stream_rates
@@ -161,4 +232,7 @@ class Model(ABC):
         raise NotGiven
 
     def _expect(self, solution: Solution, function: Callable[[State], float]) -> float:
-        raise NotGiven
+        """Sum over the joint probabilities, if the queue lengths are all that is observed."""
+        if not self._shows_only_lengths:
+            raise NotGiven("it knows the queue lengths, but not the rest of the state")
+        return over_lengths(solution, function)

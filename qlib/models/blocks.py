@@ -1,7 +1,7 @@
 """The generator of a chain on a strip, in blocks, and the base of the models that have one."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from qlib.errors import LimitError
 from qlib.laws import NotGiven
 from qlib.laws.strip import StripLaw
 from qlib.models.base import Model, State
+from qlib.models.expectation import over_strip
 from qlib.numerics.generators import closed_classes, stationary
 from qlib.solution import Solution
 
@@ -169,6 +170,11 @@ class StripModel(Model):
     def transitions(self, state: State) -> Iterable[tuple[State, float]]:
         """Return the states that can follow ``(level, phase)``, each with its rate."""
         return self.blocks.moves(*state)
+
+    def _expect(self, solution: Solution, function: Callable[[State], float]) -> float:
+        if isinstance(solution.law, StripLaw) and not self._shows_only_lengths:
+            return over_strip(solution, solution.law, function)
+        return super()._expect(solution, function)
 
 
 def strip_law(solution: Solution) -> StripLaw:

@@ -6,8 +6,13 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from qlib import validate
+from qlib.laws import NotGiven
+from qlib.models.accepted import sojourn_times
 from qlib.models.base import Model, State
+from qlib.solution import Solution
 
 _MAX_MOVES = 100_000
 
@@ -29,7 +34,11 @@ class MarkovModel(Model):
         The load, if you know it. A load of 1 or more is refused as unstable. Without it `load`
         is NaN, `stable` is taken on trust, and an unstable chain shows as a failure to converge.
     arrival_rates
-        One total rate, or a rate for each queue. They give sojourn times by Little's law.
+        The rate at which jobs are offered, each job of a batch counted. One total rate gives the
+        time in the system by Little's law, and a rate for each queue (its throughput, if jobs are
+        routed) gives the time in that queue. Jobs that the moves turn away do not count, and
+        one that abandons counts until it leaves. If the moves let in more jobs than were
+        offered, there is a warning.
     symmetric
         Whether the queues are interchangeable, which lets the power series keep fewer states.
 
@@ -52,6 +61,7 @@ class MarkovModel(Model):
     _load: float | None
 
     arbitrary_rates = True
+    relations = {"mean_sojourn_time": "expect"}
 
     def __init__(
         self,
@@ -124,6 +134,11 @@ class MarkovModel(Model):
         """Return the methods whose solutions have the member ``quantity``."""
         unknown = quantity == "mean_sojourn_time" and self.arrival_rates is None
         return [] if unknown else super().methods_giving(quantity)
+
+    def _mean_sojourn_time(self, solution: Solution) -> np.ndarray:
+        if self.arrival_rates is None:
+            raise NotGiven("the model's arrival rates are not known")
+        return sojourn_times(solution, self.arrival_rates)
 
     def transitions(self, state: State) -> list[tuple[State, float]]:
         """Return the reader's moves out of ``state``, checked."""

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from qlib import validate
-from qlib.models.blocks import Blocks, Level, StripModel, strip_law
+from qlib.laws.strip import StripLaw
+from qlib.models.blocks import Blocks, Level, StripModel
 from qlib.solution import Solution
 
 
@@ -54,7 +55,7 @@ class Strip(StripModel):
     up: Any
     boundary: Any = None
 
-    relations = {"mean_sojourn_time": "phases"}
+    relations = {"mean_sojourn_time": "expect"}
     arbitrary_rates = True
 
     def __post_init__(self) -> None:
@@ -114,10 +115,12 @@ class Strip(StripModel):
         )
 
     def _mean_sojourn_time(self, solution: Solution) -> np.ndarray:
-        """Apply Little's law, with each step up as an arrival."""
-        law = strip_law(solution)
-        levels = enumerate([*law.head, law.beyond()])
-        rate = sum(p @ self.blocks.level(n).up.sum(axis=1) for n, p in levels)
+        """Apply Little's law, with each step up as an arrival, so that lost jobs do not count."""
+        if isinstance(law := solution.law, StripLaw):
+            levels = enumerate([*law.head, law.beyond()])
+            rate = sum(p @ self.blocks.level(n).up.sum(axis=1) for n, p in levels)
+        else:
+            rate = solution.expect(lambda state: self.blocks.level(state[0]).up[state[1]].sum())
         return solution.mean() / (rate or np.nan)
 
 

@@ -8,8 +8,10 @@ from scipy import fft, sparse
 
 from qlib.errors import warn_accuracy
 from qlib.laws import Discrete, Law, NotGiven
+from qlib.methods.power_series.expectation import Expectation
 from qlib.methods.power_series.series import Series
 from qlib.methods.power_series.symmetry import arrangements, mean_monomial
+from qlib.models.base import State
 
 _LONGEST_TABLE = 1 << 17
 _BLOCK = 64
@@ -59,6 +61,11 @@ class SeriesLaw(Law):
             return cov, np.max(both[1] / np.maximum(np.outer(spread, spread), 1e-200))
 
         return self._checked("cov(), relative to the variances,", *self._refined(attempt))
+
+    def expect(self, function: Callable[[State], float]) -> float:
+        """Return the mean of a function of the observed state."""
+        value, error = self._refined(Expectation(self._series, function).attempt)
+        return self._checked("expect(), relative to the function's size,", value, error).item()
 
     def pmf(self, n: np.ndarray) -> np.ndarray:
         """Return the probability of each row of ``n``."""

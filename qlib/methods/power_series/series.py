@@ -133,7 +133,25 @@ class Series:
         mix
             A linear map, applied to the columns before they are summed.
         """
-        gamma, table = np.asarray(gamma), weights(self.recursion.counts)
+
+        def sizes_at(lengths: tuple[int, ...]) -> np.ndarray:
+            return abs(weights(np.array([lengths]))).sum(axis=0)
+
+        return self.sum_of(weights(self.recursion.counts), sizes_at, poles, gamma, mix)
+
+    def sum_of(
+        self,
+        table: Any,
+        sizes_at: Callable[[tuple[int, ...]], np.ndarray],
+        poles: int = 0,
+        gamma: Any = (1.0,),
+        mix: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Do the same as `expect`, for quantities given by a row for each state.
+
+        ``sizes_at`` tells how large they are at queue lengths beyond those states.
+        """
+        gamma = np.asarray(gamma)
         top = float(gamma.max()) or 1.0
         combine = mix or np.asarray
         terms = combine(self.tame_terms(table, top))
@@ -149,8 +167,7 @@ class Series:
         if (late := used & (first > self.seen(top) // 2)).any() and mix is None:
             error[:, late] += self.beyond(first[late], gamma)
         if (change := self.change(top)) is not None:
-            far = abs(weights(np.array([change[1]]))).sum(axis=0)
-            size = np.maximum(far, used)
+            size = np.maximum(sizes_at(change[1]), used)
             error += self.beyond(change[0], gamma) * (size if mix is None else 1)
         lost = len(terms) <= self.recursion.order  # to overflow, under a G that was set too low
         return value, np.where(lost | ~np.isfinite(value + error), math.inf, error)
