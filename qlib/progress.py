@@ -2,6 +2,7 @@
 
 import sys
 import time
+import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, as_completed
 from types import TracebackType
@@ -46,6 +47,11 @@ class Progress:
             print(file=sys.stderr)
 
 
+def _run_one(ticket: str, work: Callable[..., T], job: tuple[Any, ...]) -> T:
+    """Do a job. Dask runs equal calls only once, so a ticket makes each call different."""
+    return work(*job)
+
+
 def run_all(
     work: Callable[..., T],
     jobs: Sequence[tuple[Any, ...]],
@@ -66,7 +72,7 @@ def run_all(
                 results.append(work(*job))
                 bar.update(len(results) / len(jobs))
             return results
-        futures = [executor.submit(work, *job) for job in jobs]
+        futures = [executor.submit(_run_one, uuid.uuid4().hex, work, job) for job in jobs]
         try:
             for done, _ in enumerate(as_completed(futures), 1):
                 bar.update(done / len(jobs))

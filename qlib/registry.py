@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import inspect
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
@@ -38,6 +38,7 @@ class Declaration:
     scope: str
     gives: frozenset[str]
     promote: Callable[[Any], int | None]
+    also: Callable[[Any], Collection[str]] | None = None
 
     def options(self) -> dict[str, Any]:
         """Return the solver's options with their defaults."""
@@ -61,6 +62,7 @@ def method(
     scope: str = "",
     gives: Collection[str] = LAW,
     promote: Callable[[Any], int | None] = lambda model: None,
+    also: Callable[[Any], Collection[str]] | None = None,
 ) -> Callable[[Solver], Solver]:
     """Declare that the decorated function solves some classes of models.
 
@@ -86,13 +88,24 @@ def method(
         The members of `Solution` that the method provides without the model's help.
     promote
         Returns a better rank for a model on which the method is preferable, or ``None``.
+    also
+        Returns the further members that it provides for some models only.
     """
 
     def declare(solver: Solver) -> Solver:
         for model in models:
             DECLARATIONS.append(
                 Declaration(
-                    name, model, solver, kind, rank, obstacle, scope, frozenset(gives), promote
+                    name,
+                    model,
+                    solver,
+                    kind,
+                    rank,
+                    obstacle,
+                    scope,
+                    frozenset(gives),
+                    promote,
+                    also,
                 )
             )
         DECLARATIONS.sort(key=lambda declared: (declared.rank, declared.name))
@@ -108,6 +121,8 @@ def applicable(model: Model, name: str | None = None) -> dict[str, Declaration]:
     for declared in DECLARATIONS:
         wanted = declared.model in ancestors and name in (None, declared.name)
         if wanted and declared.obstacle(model) is None:
+            if declared.also:
+                declared = replace(declared, gives=declared.gives.union(declared.also(model)))
             found.setdefault(declared.name, declared)
     return dict(sorted(found.items(), key=lambda item: item[1].promote(model) or item[1].rank))
 

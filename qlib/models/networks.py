@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qlib import validate
+from qlib import registry, validate
 from qlib.balance.routing import as_routing, throughputs
 from qlib.distributions import Distribution, as_distribution, as_distributions
 from qlib.distributions.base import all_exponential
@@ -94,26 +94,29 @@ class RoutedQueues(ClockedModel):
                 yield Clock(("service", i), self.service_times[i], outcomes, speed)
 
     @property
-    def _visits(self) -> np.ndarray:
+    def visits(self) -> np.ndarray:
         """Whether each stream (a row) ever visits each queue."""
         return np.array([throughputs(row, self.routing) > 0 for row in np.diag(self.stream_rates)])
 
     def _underived(self, quantity: str) -> str | None:
         """Return the reason why the mean queue lengths do not determine a quantity, if any."""
         timed = quantity in ("mean_sojourn_time", "mean_waiting_time")
-        if timed and self._visits.all(axis=0).any():
+        if timed and self.visits.all(axis=0).any():
             return "two streams share a queue; mean() / model.throughputs is the time per visit"
         return None
 
     def methods_giving(self, quantity: str) -> list[str]:
         """Return the methods whose solutions have the member ``quantity``, such as ``"pmf"``."""
-        return [] if self._underived(quantity) else super().methods_giving(quantity)
+        names = super().methods_giving(quantity)
+        if not self._underived(quantity):
+            return names
+        return [name for name in names if quantity in registry.applicable(self)[name].gives]
 
     def _by_stream(self, present: np.ndarray) -> np.ndarray:
         """Apply Little's law to the queues that each stream visits."""
         if reason := self._underived("mean_sojourn_time"):
             raise NotGiven(reason)
-        return self._visits @ present / [rate or math.nan for rate in self.stream_rates]
+        return self.visits @ present / [rate or math.nan for rate in self.stream_rates]
 
     def _mean_sojourn_time(self, solution: Solution) -> np.ndarray:
         return self._by_stream(solution.mean())

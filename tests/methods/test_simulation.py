@@ -54,16 +54,17 @@ def test_intervals_cover_at_about_their_rate():
 @pytest.mark.parametrize(
     "time", [qlib.Deterministic(2), qlib.Gamma(0.7, mean=1), stats.uniform(1, 3)]
 )
-def test_general_service_obeys_pollaczek_khinchine(time):
+@pytest.mark.parametrize(("jobs", "customers"), [(False, 60_000), (True, 600_000)])
+def test_general_service_obeys_pollaczek_khinchine(time, jobs, customers):
     model = queue(0.6, time)
-    s = model.solve("simulation", customers=60_000, seed=1)
+    s = model.solve("simulation", customers=customers, seed=1, jobs=jobs)
     assert abs(s.mean()[0] - 0.6 - model.arrival_rate**2 * time.moment(2) / 0.8) < 2 * s.error[0]
     assert s.error[0] < 0.06 * s.mean()[0]
 
 
 def test_several_copies_of_a_clock():
     model = queue(0.6, qlib.Erlang(2, mean=1), servers=3)
-    s = model.solve("simulation", customers=60_000, seed=1)
+    s = model.solve("simulation", customers=60_000, seed=1, jobs=False)
     assert abs(s.mean() - model.solve("truncation").mean()) < 2 * s.error
 
 
@@ -94,10 +95,10 @@ def test_a_short_run_in_heavy_traffic_warns():
 
 
 def test_full_tables_change_memory_and_not_the_estimate(monkeypatch):
-    whole = SWITCH.solve("simulation", customers=20_000, seed=1)
+    whole = SWITCH.solve("simulation", customers=20_000, seed=1, jobs=False)
     monkeypatch.setattr(walkers, "_MAX_TABLE", 5)
     monkeypatch.setattr(runs, "_MAX_CELLS", 5)
-    lean = SWITCH.solve("simulation", customers=20_000, seed=1)
+    lean = SWITCH.solve("simulation", customers=20_000, seed=1, jobs=False)
     assert_allclose(lean.cov(), whole.cov(), rtol=1e-10)
     with pytest.raises(qlib.MethodError, match="does not give pmf"):
         lean.pmf(0, 0)

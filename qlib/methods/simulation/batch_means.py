@@ -1,64 +1,105 @@
-"""Estimates and confidence intervals from long paths, cut into batches."""
+"""The simulation method: plan the runs, and turn what they saw into estimates."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import numpy as np
-from scipy import special
-
 from qlib import validate
-from qlib.errors import warn_accuracy
-from qlib.laws import Law, Moments, Tabulated
+from qlib.errors import collect_accuracy, warn_accuracy
+from qlib.methods.simulation.estimates import SimulationDetails, from_jobs, from_states, trapped
+from qlib.methods.simulation.heavy_tails import lacks_moment
+from qlib.methods.simulation.intervals import BATCHES, PIECES
+from qlib.methods.simulation.job_runs import follow_jobs
+from qlib.methods.simulation.job_times import SOJOURN, WAIT, JobEstimates
+from qlib.methods.simulation.jobs import Engine, engine_for
+from qlib.methods.simulation.length import run_to_precision
 from qlib.methods.simulation.runs import Trapped, run
+from qlib.methods.simulation.walkers import by_jumps
 from qlib.models.base import Model
+from qlib.models.networks import RoutedQueues
 from qlib.progress import run_all
-from qlib.registry import method
+from qlib.registry import LAW, method
 from qlib.solution import Result
 
-_BATCHES = 16
-_PIECES = 8  # each batch is run in pieces, whose correlation tells if the batches are too short
+__all__ = ["SimulationDetails", "simulation"]
+
+#: The members of `Solution` that need the jobs.
+_TIMES = frozenset({"waiting_time", "sojourn_time", "mean_waiting_time", "mean_sojourn_time"})
 
 
 @dataclass(frozen=True)
-class SimulationDetails:
-    """The run behind an estimate; the warm-up is in none of these.
+class _Plan:
+    """The checked options of a simulation, apart from its length."""
 
-    Attributes
-    ----------
-    events, time
-        The number of changes of state, and the simulated time.
-    batch_means
-        The mean queue lengths in each batch.
+    model: Model
+    seed: Any
+    warmup: float
+    copies: int
+    executor: Executor | None
+    progress: bool | None
+    max_events: float
+
+    def runs(self, follow: Callable[..., Any], customers: int) -> list[Any]:
+        """Make the independent runs, which share the customers."""
+        rng, copies = validate.generator(self.seed), self.copies
+        pieces = math.ceil(BATCHES / copies) * PIECES
+        alone = copies == 1 and self.executor is None  # then the run shows its own progress
+        inner, outer = (self.progress, False) if alone else (False, self.progress)
+        size = customers / copies, self.warmup, pieces, self.max_events / copies
+        streams = rng.spawn(copies) if copies > 1 else [rng]
+        jobs = [(self.model, stream, *size, inner) for stream in streams]
+        return run_all(follow, jobs, self.executor, "simulation", outer)
+
+    def by_states(self, customers: int) -> Result:
+        """Follow the states that the model declares."""
+        try:
+            return from_states(self.model, self.runs(run, customers), customers)
+        except Trapped as trap:
+            return trapped(*trap.args)
+
+    def by_jobs(self, customers: int) -> Result:
+        """Follow the jobs."""
+        return from_jobs(self.model, self.runs(follow_jobs, customers), customers)
+
+
+class _SecondRun:
+    """A run by jobs, which is made only if somebody asks for the distribution of a time."""
+
+    def __init__(self, plan: _Plan, customers: int) -> None:
+        self._plan, self._customers = plan, customers
+        self._jobs: JobEstimates | None = None
+        self._notes: list[str] = []
+
+    def distribution(self, which: int, i: int) -> Any:
+        """Return `JobEstimates.distribution`, with any warning about the run."""
+        if self._jobs is None:
+            with collect_accuracy() as self._notes:
+                self._jobs = self._plan.by_jobs(self._customers).details.jobs
+        for note in self._notes:
+            warn_accuracy(note)
+        return self._jobs.distribution(which, i)
+
+
+def _states_are_quicker(model: Model, engine: Engine) -> bool:
+    """Tell whether a table of the chain's states, which soon holds them all, beats the engine.
+
+    In a network the states would not do, since they do not tell the streams apart.
     """
-
-    events: int
-    time: float
-    batch_means: np.ndarray
+    small = model.queues <= 2 and not isinstance(model, RoutedQueues)
+    return small and by_jumps(model) and not engine.arrays
 
 
-def _half_width(times: np.ndarray, areas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the batch means and the 95% half-width; warn if the batches are not independent."""
-    residuals = areas - np.outer(times, areas.sum(axis=0) / times.sum())
-    lagged, squares = (residuals[1:] * residuals[:-1]).sum(axis=0), (residuals**2).sum(axis=0)
-    if (lagged > 0.45 * squares).any():
-        warn_accuracy(
-            "the run is short for this load, so the confidence interval is too narrow: "
-            "raise customers, or check that the model is stable"
-        )
-    batches = len(times) // _PIECES
-    times, areas, residuals = (
-        a.reshape(batches, _PIECES, -1).sum(axis=1) for a in (times, areas, residuals)
-    )
-    spread, t = residuals.std(axis=0, ddof=1), special.stdtrit(batches - 1, 0.975)
-    # Batch means lean to the right, which moves the quantile by the first Edgeworth term.
-    skew = ((residuals / np.where(spread > 0, spread, 1)) ** 3).mean(axis=0)
-    quantile = t + np.maximum(skew, 0) * (2 * t**2 + 1) / (6 * math.sqrt(batches))
-    return areas / times, quantile * spread / times.mean() / math.sqrt(batches)
-
-
-@method("simulation", Model, kind="estimate", rank=80)
+@method(
+    "simulation",
+    Model,
+    kind="estimate",
+    rank=80,
+    gives=LAW | {"expect"},
+    also=lambda model: _TIMES if engine_for(model) else (),
+)
 def simulation(
     model: Model,
     *,
@@ -69,11 +110,15 @@ def simulation(
     executor: Executor | None = None,
     progress: bool | None = None,
     max_events: float = 1e9,
+    precision: float | None = None,
+    effort: float = 1.5,
+    jobs: bool | None = None,
 ) -> Result:
-    """Estimate the steady state by time averages over one sample path.
+    """Estimate the steady state by averages over one sample path.
 
     The error is the half-width of a 95% confidence interval from 16 or more batch means. If the
-    batches are too short to be independent, an `AccuracyWarning` says so.
+    batches are too short to be independent, or a service time has a very heavy tail, an
+    `AccuracyWarning` says so. Waits and sojourn times are `SampledTime`, with intervals too.
 
     Parameters
     ----------
@@ -93,41 +138,62 @@ def simulation(
     progress
         Whether to show a progress bar; by default it appears after 2 seconds.
     max_events
-        The most changes of state, as foreseen during the warm-up. There are usually a few for
-        each customer, but very many if a polling server or a phase keeps moving in light traffic.
+        The most changes of state, as foreseen at the start. There are usually a few for each
+        customer, but very many if a polling server or a phase keeps moving in light traffic.
+    precision
+        In place of ``customers``: the relative half-width to aim for, in the means and in the
+        99th percentiles of the times. A pilot run tells how many customers that takes.
+    effort
+        About how many seconds to spend on ``precision``, judged by counting operations. Up to ten
+        times as many are spent while the mean total is 2.5 times less precise than was asked.
+    jobs
+        Whether to follow the jobs, or the states that the model declares. Jobs give the times, at
+        a cost for each event that does not grow with the number of queues. They are the default
+        where the model allows, but for one or two exponential queues, whose states are quicker.
+        A question about a time then starts a second run.
 
     Returns
     -------
     Result
-        With `SimulationDetails`. If the path visits more than 500,000 different vectors of
-        queue lengths, only means and covariances are kept.
+        With `SimulationDetails`. Of a run by jobs with more than three queues, covariances and
+        probabilities come from a sample of the states. Of a run by states that visits more than
+        500,000 different ones, only means and covariances are kept.
     """
     copies = validate.integer("replications", replications, 1)
-    each = validate.integer("customers", customers, 1000 * copies) / copies
-    warmup, rng = validate.number("warmup", warmup, positive=True), validate.generator(seed)
-    most = validate.number("max_events", max_events, positive=True) / copies
-    pieces = math.ceil(_BATCHES / copies) * _PIECES
-    alone = copies == 1 and executor is None  # then the run shows its own progress
-    jobs = [
-        (model, stream, each, warmup, pieces, most, progress if alone else False)
-        for stream in (rng.spawn(copies) if copies > 1 else [rng])
-    ]
-    try:
-        runs = run_all(run, jobs, executor, "simulation", False if alone else progress)
-    except Trapped as trap:
-        (counts,) = trap.args
-        if any(counts):
-            warn_accuracy(f"the path stopped for good at {counts}; another may stop elsewhere")
-        details = SimulationDetails(0, math.inf, np.tile(counts, (_BATCHES, 1)))
-        return Result(Tabulated([counts], [1.0]), math.inf if any(counts) else 0.0, details)
-    times, areas = np.hstack([r.times for r in runs]), np.vstack([r.areas for r in runs])
-    time, events = float(times.sum()), sum(r.events for r in runs)
-    batch_means, error = _half_width(times, areas)
-    mean = areas.sum(axis=0) / time
-    law: Law = Moments(mean, sum(r.products for r in runs) / time - np.outer(mean, mean))
-    if all(r.cells is not None for r in runs):
-        seen, spent = zip(*(cell for r in runs for cell in (r.cells or {}).items()), strict=True)
-        law = Tabulated(seen, np.array(spent) / time, lost=1 / events)
-    # What the run never saw could still happen about three times in a run of this length.
-    error = np.maximum(error, 3 * min(r.shortest for r in runs) / time)
-    return Result(law, error, SimulationDetails(events, time, batch_means))
+    customers = validate.integer("customers", customers, 1000 * copies)
+    warmup = validate.number("warmup", warmup, positive=True)
+    max_events = validate.number("max_events", max_events, positive=True)
+    effort = validate.number("effort", effort, positive=True)
+    plan = _Plan(model, seed, warmup, copies, executor, progress, max_events)
+    engine = engine_for(model)
+    if jobs is None:
+        jobs = engine is not None and not (precision is None and _states_are_quicker(model, engine))
+    jobs = validate.flag("jobs", jobs)
+
+    if lacks_moment(model, 2):
+        warn_accuracy(
+            "a time has an infinite variance, so a mean can be infinite, and no run shows that. "
+            "The means known to be infinite are given so; do not rely on the others. Probabilities "
+            "and percentiles are still estimated, if slowly."
+        )
+    elif lacks_moment(model, 4):
+        warn_accuracy(
+            "a time has an infinite fourth moment, so rare huge jobs make up much of the means: "
+            "they are likely to come out too small, and their intervals too narrow"
+        )
+    estimate = plan.by_jobs if jobs else plan.by_states
+    if precision is not None:
+        precision = validate.number("precision", precision, high=1, positive=True)
+        seconds = engine.events(model) * engine.cost * 1e-6 if engine and jobs else None
+        result = run_to_precision(estimate, precision, effort, seconds, 1000 * copies)
+    else:
+        result = estimate(customers)
+    if jobs or engine is None:
+        return result
+    seed = validate.generator(seed).spawn(1)[0]
+    later = _SecondRun(replace(plan, seed=seed, executor=None), result.details.customers)
+    times = {
+        "waiting_time": partial(later.distribution, WAIT),
+        "sojourn_time": partial(later.distribution, SOJOURN),
+    }
+    return replace(result, own={**result.own, **times})

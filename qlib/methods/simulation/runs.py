@@ -1,4 +1,4 @@
-"""One run of a simulation: a warm-up, then time-weighted sums over successive pieces."""
+"""One run of a simulation that follows the states: a warm-up, then sums over successive pieces."""
 
 import math
 from collections import defaultdict
@@ -9,11 +9,14 @@ import numpy as np
 
 from qlib.errors import LimitError
 from qlib.methods.simulation.walkers import Walker, walker_for
-from qlib.models.base import Model
+from qlib.models.base import Model, State
 from qlib.progress import Progress
 
 _CHUNK = 1 << 16
 _MAX_CELLS = 500_000
+_STEPS_SEEN = 64  # of each chunk, for the length of a step
+
+Cell = tuple[tuple[int, ...], State]
 
 
 @dataclass(frozen=True)
@@ -29,21 +32,29 @@ class Run:
     products
         The integral over time of the product of each pair of queue lengths.
     cells
-        The time spent at each vector of queue lengths, or ``None`` if there were too many.
+        The time spent at each vector of queue lengths and `Model.observe` of the state, or
+        ``None`` if there were too many.
     shortest
         A typical time in one state.
+    growth, longest_step
+        How much each queue grew from the first state to the last, and the most in one step.
+    cost
+        About how many seconds the run takes.
     """
 
     events: int
     times: np.ndarray
     areas: np.ndarray
     products: np.ndarray
-    cells: dict[tuple[int, ...], float] | None
+    cells: dict[Cell, float] | None
     shortest: float
+    growth: np.ndarray
+    longest_step: float
+    cost: float
 
 
 class Trapped(Exception):
-    """The path reached a state that it never leaves; the argument holds its queue lengths."""
+    """The path reached a state that it never leaves; the arguments are its `Cell`."""
 
 
 class _Tally:
@@ -52,8 +63,9 @@ class _Tally:
     def __init__(self, model: Model, walker: Walker) -> None:
         self._model, self._walker = model, walker
         self.products = np.zeros((model.queues, model.queues))
-        self.cells: dict[tuple[int, ...], float] | None = defaultdict(float)
-        self.shortest = math.inf
+        self.cells: dict[Cell, float] | None = defaultdict(float)
+        self.shortest, self.longest_step = math.inf, 1.0
+        self.ends: list[np.ndarray] = []  # the queue lengths in the first state and the last
         # With q queues, an event can add about q states of q numbers each to the walker's table.
         self._chunk = min(_CHUNK, max(256, 64 * _CHUNK // model.queues**2))
 
@@ -64,7 +76,8 @@ class _Tally:
             path, stays = self._walker.advance(min(self._chunk, events - done))
             states = self._walker.chain.states
             if math.isinf(stays[-1]):
-                raise Trapped(self._model.counts(states[path[-1]]))
+                last = states[path[-1]]
+                raise Trapped(self._model.counts(last), self._model.observe(last))
             visits = np.bincount(path)
             seen = np.flatnonzero(visits)
             spent = np.bincount(path, stays)[seen]
@@ -73,9 +86,12 @@ class _Tally:
             time, area = time + spent.sum(), area + spent @ counts
             self.products += (counts.T * spent) @ counts
             self.shortest = min(self.shortest, np.median(spent / visits[seen]))
+            passed = counts[np.searchsorted(seen, np.append(path[:_STEPS_SEEN], path[-1]))]
+            self.ends = [self.ends[0] if self.ends else passed[0], passed[-1]]
+            self.longest_step = abs(np.diff(passed[:-1], axis=0)).max(initial=self.longest_step)
             if self.cells is not None:
-                for row, stay in zip(rows, spent.tolist(), strict=True):
-                    self.cells[row] += stay
+                for number, row, stay in zip(seen.tolist(), rows, spent.tolist(), strict=True):
+                    self.cells[row, self._model.observe(states[number])] += stay
                 if len(self.cells) > _MAX_CELLS:
                     self.cells = None
         return time, area
@@ -125,4 +141,15 @@ def run(
             sums.append(tally.run(events))
             bar.update((discarded + customers * piece / pieces) / total)
     times, areas = (np.array(column) for column in zip(*sums, strict=True))
-    return Run(events * pieces, times, areas, tally.products, tally.cells, tally.shortest)
+    first, last = tally.ends
+    return Run(
+        events * pieces,
+        times,
+        areas,
+        tally.products,
+        tally.cells,
+        tally.shortest,
+        last - first,
+        tally.longest_step,
+        walker.cost,
+    )

@@ -21,6 +21,7 @@ from qlib.models.clocks import Clock, ClockedModel, fresh_copies
 
 _MAX_TABLE = 200_000
 _DRAWS = 4096
+_SECONDS_FOR_A_QUEUE = 5e-6  # to list the moves out of a new state
 
 
 class _Lazy(dict[Any, Any]):
@@ -47,10 +48,14 @@ class Walker:
     ----------
     chain : Chain
         Numbers the states that `advance` returns, until the next call.
+    cost : float
+        About how many seconds the path so far has taken, judged by counting operations.
     """
 
+    _SECONDS_FOR_AN_EVENT: float
+
     def __init__(self, model: Model, start: State, rng: np.random.Generator) -> None:
-        self._model, self.rng = model, rng
+        self._model, self.rng, self.cost = model, rng, 0.0
         self._restart(start)
 
     def _restart(self, state: State) -> None:
@@ -61,11 +66,13 @@ class Walker:
         """Return the next states visited and the time in each, infinite if it is never left."""
         if len(self.chain.states) > _MAX_TABLE:
             self._restart(self.chain.states[self._at])
+        self.cost += events * self._SECONDS_FOR_AN_EVENT
         return self._walk(events)
 
     def _learn(self, number: int) -> Any:
         """Fill in a state's row of the table, and leave room for the states that it leads to."""
         self._table[number] = row = self._look_up(number)
+        self.cost += _SECONDS_FOR_A_QUEUE * (1 + self._model.queues)
         self._table += [None] * (len(self.chain.states) - len(self._table))
         return row
 
@@ -78,6 +85,8 @@ class Walker:
 
 class JumpWalker(Walker):
     """Follows a Markov chain. It reports the mean time in each state, which removes noise."""
+
+    _SECONDS_FOR_AN_EVENT = 2e-7
 
     def _restart(self, state: State) -> None:
         super()._restart(state)
@@ -103,6 +112,8 @@ class JumpWalker(Walker):
 
 class ClockWalker(Walker):
     """Runs the clocks of a `ClockedModel`, whatever their distributions."""
+
+    _SECONDS_FOR_AN_EVENT = 2e-6
 
     def __init__(self, model: ClockedModel, rng: np.random.Generator) -> None:
         self._clocks = model.clocks
@@ -161,9 +172,14 @@ class ClockWalker(Walker):
         return np.array(path), np.array(times)
 
 
+def by_jumps(model: Model) -> bool:
+    """Tell whether a model has no clocks that need to be run, because none has a memory."""
+    return not isinstance(model, ClockedModel) or all_exponential(*model.times)
+
+
 def walker_for(model: Model, seed: Any) -> Walker:
     """Return a walker at the model's start: by jumps if all its times are exponential."""
     rng = validate.generator(seed)
-    if isinstance(model, ClockedModel) and not all_exponential(*model.times):
+    if isinstance(model, ClockedModel) and not by_jumps(model):
         return ClockWalker(model, rng)
     return JumpWalker(model, model.origin, rng)

@@ -1,0 +1,100 @@
+"""Waits and sojourn times, estimated from the jobs of some runs."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qlib.errors import warn_accuracy
+from qlib.laws import NotGiven
+from qlib.methods.simulation.heavy_tails import infinite_streams, lacks_moment
+from qlib.methods.simulation.intervals import PIECES, by_batch, half_width, ratio
+from qlib.methods.simulation.job_runs import JobRun
+from qlib.methods.simulation.sampled import SampledTime
+from qlib.models import Model, Polling, Switch
+from qlib.solution import Check
+
+WAIT, SOJOURN = 1, 2  # their places in a run's sums and samples; place 0 is for the stream
+_BLURRED = 0.01  # a clock whose rounding is this share of a mean sojourn time is reported
+_SURE = 4  # half-widths by which chance alone hardly ever moves an estimate
+
+
+def interchangeable(model: Model) -> bool:
+    """Tell whether the queues are alike, so that an average over them all estimates each."""
+    if isinstance(model, Polling):
+        lists = model.arrival_rates, model.service_times, model.switchover_times, model.rules
+        return not model.routing and all(len(set(values)) == 1 for values in lists)
+    return getattr(model, "symmetric", False) and not isinstance(model, Switch)
+
+
+class JobEstimates:
+    """The members of `Solution` that concern a job, each with its confidence interval."""
+
+    def __init__(self, model: Model, runs: Sequence[JobRun]) -> None:
+        self._model, self._pooled = model, interchangeable(model)
+        self._samples = [piece for run in runs for piece in run.samples]
+        self._resolution = max(run.resolution for run in runs)
+        self._times = by_batch(np.concatenate([run.times for run in runs]))
+        sums = np.concatenate([run.sums for run in runs])
+        self._jobs = by_batch(sums[:, 0])
+        if self._pooled:
+            sums = np.broadcast_to(sums.sum(axis=2, keepdims=True), sums.shape)
+        self._sums = [by_batch(sums[:, which]) for which in range(3)]
+        if (self._resolution > _BLURRED * self.mean(SOJOURN)).any():
+            warn_accuracy(
+                f"the clock ran so far that times are rounded to {self._resolution:.1e}: "
+                "lower customers, or use replications"
+            )
+
+    def mean(self, which: int) -> np.ndarray:
+        """Return each stream's mean wait or sojourn time; NaN if none of its jobs was seen."""
+        means = ratio(self._sums[which].sum(axis=0), self._sums[0].sum(axis=0))
+        return np.where(infinite_streams(self._model, 1), np.inf, means)
+
+    def error(self, which: int) -> np.ndarray:
+        """Return the half-widths of the intervals for `mean`."""
+        # What the run never saw could still happen to about three jobs in a run of this length.
+        unseen = ratio(3 * self.mean(SOJOURN), self._sums[0].sum(axis=0))
+        error = np.maximum(half_width(self._sums[which], self._sums[0]), unseen)
+        return error + (np.inf if lacks_moment(self._model, 2) else 0)
+
+    def distribution(self, which: int, i: int) -> SampledTime:
+        """Return the distribution of the wait or the sojourn time of stream ``i``."""
+        pieces = [
+            sample[which] if self._pooled else sample[which][sample[0] == i]
+            for sample in self._samples
+        ]
+        batches = [np.concatenate(pieces[k : k + PIECES]) for k in range(0, len(pieces), PIECES)]
+        if not any(map(len, batches)):
+            raise NotGiven(f"the run had no job of stream {i}")
+        infinite = [k for k in range(1, 5) if infinite_streams(self._model, k)[i]]
+        mean, error = self.mean(which)[i], self.error(which)[i]
+        finite_moments = min(infinite, default=math.inf) - 1
+        return SampledTime(batches, mean, error, self._resolution, finite_moments)
+
+    def spread(self, level: float) -> float:
+        """Return the widest relative interval among the means and one percentile of the times.
+
+        A short wait is measured against a tenth of the sojourn time, or it would set the length
+        of every run in light traffic. Of many streams, only the first and the last are looked at.
+        """
+        widest, seen = 0.0, np.flatnonzero(self._sums[0].sum(axis=0))
+        for i in {*seen[:1], *(() if self._pooled else seen[-1:])}:
+            stay, wait = self.distribution(SOJOURN, i), self.distribution(WAIT, i)
+            (low, high), (least, most) = stay.ppf_interval(level), wait.ppf_interval(level)
+            if math.isinf(high + most):
+                return math.inf
+            percentiles = (high - low) / (high + low), (most - least) / max(most + least, high / 5)
+            widest = max(widest, *percentiles)
+            if math.isfinite(stay.error):
+                waits = wait.error / max(wait.mean(), stay.mean() / 10)
+                widest = max(widest, stay.error / stay.mean(), waits)
+        return float(widest)
+
+    def flow_balance(self) -> Check:
+        """Test that jobs leave as fast as the model says that they come."""
+        jobs, times = self._jobs.sum(axis=1, keepdims=True), self._times
+        rate = sum(self._model.stream_rates or ())
+        allowed = _SURE * half_width(jobs, times)[0] / rate + 1 / jobs.mean()
+        residual = abs(jobs.sum() / times.sum() / rate - 1)
+        return Check("the balance of arrivals and departures", float(residual), float(allowed))

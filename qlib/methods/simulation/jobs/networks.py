@@ -1,0 +1,115 @@
+"""Two stations, between which jobs may be routed."""
+
+import math
+from bisect import bisect
+from collections import deque
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from qlib.methods.simulation.jobs.draws import (
+    durations,
+    logged,
+    one_by_one,
+    pairs,
+    renewal_arrivals,
+)
+from qlib.methods.simulation.jobs.engine import Steps, Window, engine
+from qlib.methods.simulation.jobs.lindley import Server, at_queue, joined
+from qlib.models.networks import FeedbackPriority, RoutedQueues, TwoStationNetwork
+
+#: A job's stream, when it came from outside, the work of its earlier visits and that of this one.
+Job = tuple[int, float, float, float]
+
+
+def _arrivals(model: RoutedQueues, rng: np.random.Generator, size: int) -> Iterator[Steps]:
+    gaps = enumerate(model.interarrival_times)
+    return renewal_arrivals({i: partial(gap.rvs, random_state=rng) for i, gap in gaps if gap}, size)
+
+
+def _events(model: RoutedQueues) -> float:
+    return 1 + model.throughputs.sum() / sum(model.stream_rates)
+
+
+def _one_way(model: TwoStationNetwork) -> bool:
+    """Tell whether no job comes back to a station that it has left."""
+    (again_0, onward), (back, again_1) = model.routing
+    return not (again_0 or again_1 or (onward and back))
+
+
+@engine(TwoStationNetwork, when=_one_way, events=_events, cost=0.12, arrays=True)
+def tandem(model: TwoStationNetwork, rng: np.random.Generator, size: int) -> Iterator[Window]:
+    """Run Lindley's recursion at the upstream station, and feed its departures to the other."""
+    servers, order = [Server(), Server()], (1, 0) if model.routing[1][0] else (0, 1)
+    # Each station's jobs to come, as rows: when they reach it, stream, first arrival, wait so far.
+    coming = [np.zeros((4, 0)), np.zeros((4, 0))]
+    for times, streams in _arrivals(model, rng, size):
+        joins, leaves, gone, end = [], [], [], times[-1]
+        for i in order:
+            outside = times[streams == i]
+            fresh = [outside, np.full_like(outside, i), outside, np.zeros_like(outside)]
+            jobs = np.hstack([coming[i], fresh])
+            jobs = jobs[:, np.argsort(jobs[0], kind="stable")]
+            # A job that gets here after `end` may yet be preceded by one from outside.
+            jobs, coming[i] = np.split(jobs, [np.searchsorted(jobs[0], end, "right")], axis=1)
+            came, stream, born, waited = jobs
+            start, left = servers[i].serve(came, model.service_times[i].rvs(len(came), rng))
+            joins.append(at_queue(i, came))
+            leaves.append(at_queue(i, left))
+            served = np.array([left, stream, born, waited + (start - came)])
+            routed = rng.random(len(came)) < model.routing[i][1 - i]
+            coming[1 - i] = np.hstack([coming[1 - i], served[:, routed]])
+            gone.append(served[:, ~routed])
+        left, stream, born, waited = np.hstack(gone)
+        stream = stream.astype(np.intp)
+        yield Window(end, joined(joins), joined(leaves), stream, waited, left - born)
+
+
+@engine(TwoStationNetwork, FeedbackPriority, events=_events, cost=0.75)
+def network(model: RoutedQueues, rng: np.random.Generator, size: int) -> Iterator[Window]:
+    """Go from one event to the next. A job's wait is its stay less all its services."""
+    services, coins = durations(model.service_times, rng), one_by_one(rng.random)
+    routes = np.cumsum(model.routing, axis=1).tolist()
+    shared = isinstance(model, FeedbackPriority)  # then queue 0 holds up queue 1
+    lines: list[deque[Job]] = [deque(), deque()]
+    rest = [math.inf, math.inf]  # the work left in the job at the head of each queue
+    joins: list[float] = []
+    leaves: list[float] = []
+    now = 0.0
+
+    def join(i: int, stream: int, born: float, worked: float) -> None:
+        work = next(services[i])
+        if not lines[i]:
+            rest[i] = work
+        lines[i].append((stream, born, worked, work))
+        joins.extend((now, i))
+
+    for arrivals in _arrivals(model, rng, size):
+        gone: list[float] = []
+        for came, k in pairs(arrivals):
+            while True:
+                # Serve until a job is done or the next one comes.
+                held_up = shared and bool(lines[0])
+                i = 0 if held_up or rest[0] <= rest[1] else 1
+                done = now + rest[i] <= came
+                step = rest[i] if done else came - now
+                rest[0] -= step
+                rest[1] -= 0.0 if held_up else step
+                if not done:
+                    break
+                # The job leaves queue i, for another queue or for good.
+                now += step
+                stream, born, worked, work = lines[i].popleft()
+                rest[i] = lines[i][0][3] if lines[i] else math.inf
+                leaves += now, i
+                if (onward := bisect(routes[i], next(coins))) < 2:
+                    join(onward, stream, born, worked + work)
+                else:
+                    gone += stream, now - born - (worked + work), now - born
+            now = came
+            join(k, k, came, 0.0)
+        streams, waits, sojourns = np.fromiter(gone, float, len(gone)).reshape(-1, 3).T
+        yield Window(now, logged(joins), logged(leaves), streams.astype(np.intp), waits, sojourns)
+        joins.clear()
+        leaves.clear()

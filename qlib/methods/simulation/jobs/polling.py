@@ -1,0 +1,108 @@
+"""A server that walks round the queues."""
+
+import itertools
+from bisect import bisect, insort
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from qlib.methods.simulation.jobs.draws import (
+    durations,
+    endless,
+    logged,
+    one_by_one,
+    poisson_arrivals,
+)
+from qlib.methods.simulation.jobs.engine import Window, engine, window
+from qlib.models import BranchingRule, Polling
+
+
+def _limited(line: deque[float], limit: int) -> Iterator[float]:
+    """Take jobs from a line as they are served, up to a limit."""
+    for _ in range(limit):
+        if not line:
+            return
+        yield line.popleft()
+
+
+def _branching(line: deque[float], rule: BranchingRule, coins: Iterator[float]) -> Iterator[float]:
+    """Take jobs a generation at a time; those passed over keep their places for a later visit."""
+    passed = []
+    for chance in itertools.chain(rule.chances, itertools.repeat(rule.chances[-1])):
+        if not (line and chance):
+            break
+        for _ in range(len(line)):  # jobs that come meanwhile are the next generation
+            if chance == 1 or next(coins) < chance:
+                yield line.popleft()
+            else:
+                passed.append(line.popleft())
+    line.extendleft(reversed(passed))
+
+
+def _events(model: Polling) -> float:
+    """Count an arrival, a departure, and the moves that the server makes for each job."""
+    jobs_in_a_cycle = sum(model.stream_rates) * model.mean_cycle_time
+    return 2 + (model.queues / jobs_in_a_cycle if jobs_in_a_cycle else 0)
+
+
+@engine(Polling, when=lambda model: not any(map(callable, model.rules)), events=_events, cost=0.35)
+def polling(model: Polling, rng: np.random.Generator, size: int) -> Iterator[Window]:
+    """Follow the server, and let arrivals in after each service and each move."""
+    queues, moving = model.queues, model.mean_switchover_time > 0
+    rules: tuple[Any, ...] = model.rules
+    services, moves = durations(model.service_times, rng), durations(model.switchover_times, rng)
+    coins = one_by_one(rng.random)
+    routes = np.cumsum(model.routing, axis=1).tolist() if model.routing else None
+    arrivals = endless(poisson_arrivals(model.arrival_rates, rng, size))
+    lines: list[deque[float]] = [deque() for _ in range(queues)]  # when each job came
+    occupied: list[int] = []  # the queues with jobs, in order, if the server can skip the others
+    joins: list[float] = []
+    stays: list[float] = []
+    (due, due_at), now, at = next(arrivals), 0.0, 0
+
+    def join(time: float, j: int) -> None:
+        if not (moving or lines[j] or j == at):
+            insort(occupied, j)
+        lines[j].append(time)
+        joins.extend((time, j))
+
+    def admit() -> None:
+        nonlocal due, due_at
+        while due <= now:
+            join(due, due_at)
+            due, due_at = next(arrivals)
+
+    while True:
+        # Visit queue `at`.
+        if line := lines[at]:
+            rule = rules[at]
+            for came in (
+                _limited(line, rule) if type(rule) is int else _branching(line, rule, coins)
+            ):
+                wait = now - came
+                now += next(services[at])
+                stays += at, came, wait, now
+                if due <= now:
+                    admit()
+                if routes and (onward := bisect(routes[at], next(coins))) < queues:
+                    join(now, onward)
+                if len(stays) == 4 * size:
+                    yield window(logged(joins), stays, now)
+                    joins.clear()
+                    stays.clear()
+        # Move on. If that takes no time, go straight to the next queue that has a job.
+        if moving:
+            now += next(moves[at])
+            at = (at + 1) % queues
+            if due <= now:
+                admit()
+        elif occupied:
+            after = occupied.pop(bisect(occupied, at) % len(occupied))
+            if line:
+                insort(occupied, at)
+            at = after
+        elif not line:
+            now, at = due, due_at
+            admit()

@@ -1,0 +1,100 @@
+"""Jobs that join the shortest queue. A job's departure is known as soon as it has chosen."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from functools import cache
+from heapq import heappop, heappush
+
+import numpy as np
+
+from qlib.methods.simulation.jobs.draws import durations, poisson_arrivals
+from qlib.methods.simulation.jobs.engine import Steps, Window, engine
+from qlib.methods.simulation.jobs.ranking import Ranking
+from qlib.models.shortest_queue import TIE, ShortestQueue
+
+_FEW = 4  # up to this many queues, looking at each is quicker than keeping them ranked
+
+
+def _window(arrivals: Steps, stays: list[float]) -> Window:
+    """Return the window in which ``stays`` has each arrival's queue, start and departure."""
+    came, stream = arrivals
+    chosen, start, left = np.fromiter(stays, float, len(stays)).reshape(-1, 3).T
+    chosen = chosen.astype(np.intp)
+    joins, leaves = Steps(came, chosen), Steps(left, chosen)
+    return Window(came[-1], joins, leaves, stream, start - came, left - came)
+
+
+def _cost_of_a_job(model: ShortestQueue) -> list[float]:
+    """Return what each job in a queue, the new one included, adds to that queue's cost."""
+    return [1 if model.rule == "shortest" else 1 / rate for rate in model.service_rates]
+
+
+def _samples(queues: int, choices: int, rng: np.random.Generator, size: int) -> np.ndarray:
+    """Return ``size`` rows of ``choices`` different queues, each row in random order."""
+    if choices**2 > queues:
+        return rng.random((size, queues)).argsort(axis=1)[:, :choices]
+    # A repeat is unlikely, so draw with replacement, and draw again where there is one.
+    samples, redo = np.empty((size, choices), int), np.arange(size)
+    while redo.size:
+        samples[redo] = rng.integers(queues, size=(redo.size, choices))
+        redo = redo[(np.diff(np.sort(samples[redo])) == 0).any(axis=1)]
+    return samples
+
+
+@engine(
+    ShortestQueue,
+    when=lambda model: model.sample_size < model.queues or model.queues <= _FEW,
+    cost=0.45,
+)
+def look_at_each(model: ShortestQueue, rng: np.random.Generator, size: int) -> Iterator[Window]:
+    """Let each job look at its sample of queues. Their random order splits ties evenly."""
+    services, costs = durations(model.services, rng), _cost_of_a_job(model)
+    lines: list[deque[float]] = [deque() for _ in services]  # when each job there will leave
+    for arrivals in poisson_arrivals([model.arrival_rate], rng, size):
+        stays: list[float] = []
+        samples = _samples(model.queues, model.sample_size, rng, size)
+        for came, sample in zip(arrivals.times.tolist(), zip(*samples.T.tolist())):  # noqa: B905
+            least = math.inf
+            for i in sample:
+                line = lines[i]
+                while line and line[0] <= came:
+                    line.popleft()
+                cost = (len(line) + 1) * costs[i]
+                if cost * TIE < least:
+                    chosen, least = i, cost
+            line = lines[chosen]
+            start = line[-1] if line else came
+            line.append(left := start + next(services[chosen]))
+            stays += chosen, start, left
+        yield _window(arrivals, stays)
+
+
+@engine(ShortestQueue, cost=0.7)
+def keep_ranked(model: ShortestQueue, rng: np.random.Generator, size: int) -> Iterator[Window]:
+    """Keep all the queues grouped by cost, and let each job draw one from the best group."""
+    services, costs = durations(model.services, rng), _cost_of_a_job(model)
+
+    @cache
+    def cost(i: int, jobs: int) -> float:
+        return float(f"{(jobs + 1) * costs[i]:.12e}")  # rounding must not break a tie
+
+    lengths, free = [0] * model.queues, [0.0] * model.queues
+    ranking = Ranking([cost(i, 0) for i in range(model.queues)])
+    departures = [(math.inf, 0)]  # a heap of the time and the queue of each
+    for arrivals in poisson_arrivals([model.arrival_rate], rng, size):
+        stays: list[float] = []
+        for came, coin in zip(arrivals.times.tolist(), rng.random(size).tolist(), strict=True):
+            while departures[0][0] <= came:
+                _, i = heappop(departures)
+                lengths[i] -= 1
+                ranking.move(i, cost(i, lengths[i]))
+            best = ranking.groups[ranking.costs[0]]
+            i = best[int(coin * len(best))]
+            start = free[i] if lengths[i] else came
+            free[i] = left = start + next(services[i])
+            heappush(departures, (left, i))
+            lengths[i] += 1
+            ranking.move(i, cost(i, lengths[i]))
+            stays += i, start, left
+        yield _window(arrivals, stays)

@@ -1,0 +1,143 @@
+"""Servers that work on one job at a time, and differ in which job they take next."""
+
+import itertools
+from bisect import bisect, bisect_left, insort
+from collections import deque
+from collections.abc import Iterator
+from heapq import heappop, heappush, heapreplace
+
+import numpy as np
+
+from qlib.methods.simulation.jobs.draws import durations, one_by_one, pairs, poisson_arrivals
+from qlib.methods.simulation.jobs.engine import Window, engine, window
+from qlib.methods.simulation.jobs.lindley import one_line
+from qlib.methods.simulation.jobs.ranking import Ranking
+from qlib.models import LongestQueue, MultiServer, PairedService, Priority
+
+Job = tuple[int, float, float]  # its class, when it came and its work: the least goes first
+
+
+@engine(MultiServer, cost=0.17)
+def several_servers(model: MultiServer, rng: np.random.Generator, size: int) -> Iterator[Window]:
+    """Give each job to the server that is free first. That choice cannot be made in arrays."""
+    free = [0.0] * model.servers  # a heap of the times at which the servers become free
+    for came, _ in poisson_arrivals([model.arrival_rate], rng, size):
+        work, starts = model.service_time.rvs(size, rng), []
+        for arrival, service in zip(came.tolist(), work.tolist(), strict=True):
+            start = arrival if arrival > free[0] else free[0]
+            heapreplace(free, start + service)
+            starts.append(start)
+        started = np.fromiter(starts, float, size)
+        yield one_line(came, started, started + work)
+
+
+@engine(Priority, when=lambda model: not model.preemptive, cost=0.35)
+def priority(model: Priority, rng: np.random.Generator, size: int) -> Iterator[Window]:
+    """Let a server that becomes free take the oldest job of the first class that waits."""
+    services, free = durations(model.service_times, rng), [0.0] * model.servers
+    waiting: list[tuple[int, float]] = []  # a heap of classes and arrival times
+    for arrivals in poisson_arrivals(model.arrival_rates, rng, size):
+        stays: list[float] = []
+        for now, k in pairs(arrivals):
+            while waiting and free[0] <= now:
+                (i, came), start = heappop(waiting), free[0]
+                heapreplace(free, left := start + next(services[i]))
+                stays += i, came, start - came, left
+            if free[0] <= now:
+                heapreplace(free, left := now + next(services[k]))
+                stays += k, now, 0.0, left
+            else:
+                heappush(waiting, (k, now))
+        yield window(arrivals, stays)
+
+
+@engine(Priority, cost=0.7)
+def preemptive_priority(model: Priority, rng: np.random.Generator, size: int) -> Iterator[Window]:
+    """Keep the best jobs in service, so that an arrival can displace the worst of them."""
+    services, servers = durations(model.service_times, rng), model.servers
+    waiting: list[tuple[Job, float]] = []  # a heap of jobs, with the work that each has left
+    by_rank: list[tuple[Job, float]] = []  # the jobs in service, with when each is due, sorted
+    by_due: list[tuple[float, Job]] = []  # the same, in order of when they are due
+
+    def serve(job: Job, due: float) -> None:
+        insort(by_rank, (job, due))
+        insort(by_due, (due, job))
+
+    for arrivals in poisson_arrivals(model.arrival_rates, rng, size):
+        stays: list[float] = []
+        for now, k in pairs(arrivals):
+            # Finish what is due before this arrival.
+            while by_due and by_due[0][0] <= now:
+                left, job = by_due.pop(0)
+                del by_rank[bisect_left(by_rank, (job, left))]
+                i, came, work = job
+                stays += i, came, left - (came + work), left
+                if waiting:
+                    job, rest = heappop(waiting)
+                    serve(job, left + rest)
+            # Start the new job, if need be in place of a worse one, or let it wait.
+            work = next(services[k])
+            new = k, now, work
+            if len(by_rank) == servers and new < by_rank[-1][0]:
+                job, due = by_rank.pop()
+                del by_due[bisect_left(by_due, (due, job))]
+                heappush(waiting, (job, due - now))
+            if len(by_rank) < servers:
+                serve(new, now + work)
+            else:
+                heappush(waiting, (new, work))
+        yield window(arrivals, stays)
+
+
+@engine(LongestQueue, when=lambda model: not model.preemptive, cost=0.6)
+def longest_queue(model: LongestQueue, rng: np.random.Generator, size: int) -> Iterator[Window]:
+    """After each service, draw lots among the longest queues."""
+    services, coins = durations(model.service_times, rng), one_by_one(rng.random)
+    lines: list[deque[float]] = [deque() for _ in services]  # when each waiting job came
+    ranking, free = Ranking([0] * model.queues), 0.0
+    weights = model.ties if model.ties and len(set(model.ties)) > 1 else None
+
+    def choose(tied: list[int]) -> int:
+        if weights and (sums := list(itertools.accumulate(weights[i] for i in tied)))[-1]:
+            return tied[bisect(sums, next(coins) * sums[-1])]
+        return tied[int(next(coins) * len(tied))]
+
+    for arrivals in poisson_arrivals(model.arrival_rates, rng, size):
+        stays: list[float] = []
+        for now, k in pairs(arrivals):
+            while free <= now and (most := ranking.costs[-1]):
+                tied = ranking.groups[most]
+                i = tied[0] if len(tied) == 1 else choose(tied)
+                ranking.move(i, most - 1)
+                came, start = lines[i].popleft(), free
+                free += next(services[i])
+                stays += i, came, start - came, free
+            if free <= now:
+                free = now + next(services[k])
+                stays += k, now, 0.0, free
+            else:
+                lines[k].append(now)
+                ranking.move(k, len(lines[k]))
+        yield window(arrivals, stays)
+
+
+@engine(PairedService, cost=0.4)
+def paired_service(model: PairedService, rng: np.random.Generator, size: int) -> Iterator[Window]:
+    """Serve the first job of each queue together, or alone if the other queue is empty."""
+    (services,), free = durations([model.service_time], rng), 0.0
+    lines: list[deque[float]] = [deque(), deque()]
+    for arrivals in poisson_arrivals(model.arrival_rates, rng, size):
+        stays: list[float] = []
+        for now, k in pairs(arrivals):
+            while free <= now and any(lines):
+                start, free = free, free + next(services)
+                for i, line in enumerate(lines):
+                    if line:
+                        came = line.popleft()
+                        stays += i, came, start - came, free
+            if free <= now:
+                free = now + next(services)
+                stays += k, now, 0.0, free
+            else:
+                lines[k].append(now)
+        yield window(arrivals, stays)

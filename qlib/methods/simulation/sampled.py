@@ -1,0 +1,146 @@
+"""The distribution of a wait or a sojourn time, as a simulation saw it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qlib import validate
+from qlib.distributions.base import Distribution, quantile_levels
+from qlib.errors import warn_accuracy
+from qlib.methods.simulation.intervals import half_width
+
+_FEWEST_BEYOND = 20  # with fewer jobs beyond a percentile, even its interval means little
+_SINGLE = 2e-7  # the times are kept in single precision, which is good to this fraction
+_ATOM = 1e-3  # a value that this share of the jobs have is taken for an atom
+
+
+class SampledTime(Distribution):
+    """The times of the jobs in a run, with 95% confidence intervals from its batches.
+
+    Parameters
+    ----------
+    batches
+        The times in each batch; of a long run, a random sample.
+    mean, error
+        The mean over all the jobs, and the half-width of its interval.
+    resolution
+        The rounding error of the simulation's clock.
+    finite_moments
+        The highest order for which the moment is not known to be infinite.
+
+    Attributes
+    ----------
+    error : float
+        As given.
+    """
+
+    error: float
+    _batches: list[np.ndarray]
+    _sorted: np.ndarray
+    _mean: float
+    _resolution: float
+    _finite_moments: float
+
+    def __init__(
+        self,
+        batches: Sequence[np.ndarray],
+        mean: float,
+        error: float,
+        resolution: float,
+        finite_moments: float = math.inf,
+    ) -> None:
+        self._set(_batches=[np.sort(batch) for batch in batches])
+        self._set(_sorted=np.sort(np.concatenate(batches)), _finite_moments=finite_moments)
+        self._set(_mean=float(mean), error=float(error), _resolution=resolution)
+
+    def __repr__(self) -> str:
+        return f"SampledTime(mean={self._mean:.4g} ± {self.error:.2g}, jobs={len(self._sorted):,})"
+
+    @property
+    def atom(self) -> float:
+        """The probability of 0."""
+        return float(self.cdf(0))
+
+    def moment(self, order: int) -> float:
+        """Return ``E[T**order]``."""
+        if validate.integer("order", order) > self._finite_moments:
+            return math.inf
+        return self._mean if order == 1 else float(np.mean(self._sorted.astype(float) ** order))
+
+    def var(self) -> float:
+        """Return the variance."""
+        return float(self._sorted.var(dtype=float)) if self._finite_moments >= 2 else math.inf
+
+    def lst(self, s: ArrayLike) -> np.ndarray:
+        """Return the Laplace-Stieltjes transform ``E[exp(-s T)]``; ``s`` may be complex."""
+        times = self._sorted.astype(float)
+        return np.reshape([np.exp(-x * times).mean() for x in np.ravel(s)], np.shape(s))[()]
+
+    def _beyond(self, times: np.ndarray, t: ArrayLike) -> np.ndarray:
+        """Count the sorted ``times`` that exceed ``t`` by more than rounding."""
+        t = np.asarray(t, dtype=float)
+        reach = np.where(t > 0, np.minimum(t * (1 + _SINGLE) + self._resolution, 3e38), t)
+        count = len(times) - np.searchsorted(times, reach.clip(-1).astype(times.dtype), "right")
+        return np.where(np.isnan(t), np.nan, count)
+
+    def sf(self, t: ArrayLike) -> np.ndarray:
+        """Return the share of the jobs whose time was longer than ``t``."""
+        return (self._beyond(self._sorted, t) / len(self._sorted))[()]
+
+    def _sf_error(self, t: ArrayLike) -> np.ndarray:
+        beyond = np.array([self._beyond(batch, np.ravel(t)) for batch in self._batches])
+        jobs = np.array([[len(batch)] for batch in self._batches])
+        # What the run never saw could still happen about three times in a run of this length.
+        return np.maximum(half_width(beyond, jobs), 3 / jobs.sum()).reshape(np.shape(t))
+
+    def sf_interval(self, t: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ends of a 95% confidence interval for ``sf(t)``."""
+        share, error = self.sf(t), self._sf_error(t)
+        return np.maximum(share - error, 0), np.minimum(share + error, 1)
+
+    def _at_level(self, q: np.ndarray) -> np.ndarray:
+        place = np.ceil(q * len(self._sorted)).astype(int) - 1
+        return self._sorted[place.clip(0, len(self._sorted) - 1)].astype(float)
+
+    def ppf(self, q: ArrayLike) -> np.ndarray:
+        """Return the smallest ``t`` with ``cdf(t) >= q``; `ppf_interval` has its accuracy."""
+        levels, jobs = quantile_levels(q), len(self._sorted)
+        if (1 - levels.max(initial=0)) * jobs < _FEWEST_BEYOND:
+            warn_accuracy(
+                f"ppf({levels.max():.10g}) lies among the {_FEWEST_BEYOND} longest of {jobs:,} "
+                "simulated times, and may be far too small: see ppf_interval"
+            )
+        return self._at_level(levels)[()]
+
+    def ppf_interval(self, q: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ends of a 95% confidence interval for ``ppf(q)``.
+
+        The level that the estimate really has is known to within the interval of `sf` there.
+        The ends are the percentiles at the two ends of that. The upper one may be infinite.
+        """
+        levels = quantile_levels(q)
+        error = self._sf_error(self._at_level(levels))
+        low = np.where(levels > error, self._at_level(levels - error) - self._resolution, 0)
+        high = np.where(levels + error < 1, self._at_level(levels + error), np.inf)
+        high = np.where(high > 0, high * (1 + _SINGLE) + self._resolution, 0)
+        return np.maximum(low * (1 - _SINGLE), 0)[()], high[()]
+
+    def pdf(self, t: ArrayLike) -> np.ndarray:
+        """Return a rough density at ``t``, atoms left out, from the spacing of nearby times."""
+        t, jobs = np.asarray(t, dtype=float), len(self._sorted)
+        values, repeats = np.unique(self._sorted, return_counts=True)
+        smooth = repeats < max(_ATOM * jobs, 3)
+        times = np.repeat(values[smooth], repeats[smooth]).astype(float)
+        if len(times) < 2:
+            return np.zeros(t.shape)[()]
+        place, reach = np.searchsorted(times, t), math.ceil(len(times) ** (2 / 3) / 2)
+        first, last = (
+            (place - reach).clip(0, len(times) - 2),
+            (place + reach).clip(1, len(times) - 1),
+        )
+        width = times[last] - times[first]
+        inside = (t >= max(times[0] - width.min(initial=np.inf) / reach, 0)) & (t <= times[-1])
+        density = (last - first) / jobs / np.maximum(width, self._resolution)
+        return np.where(np.isnan(t), np.nan, density * inside)[()]
