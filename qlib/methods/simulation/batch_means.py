@@ -41,6 +41,7 @@ class _Plan:
     executor: Executor | None
     progress: bool | None
     max_events: float
+    twin: bool
 
     def runs(self, follow: Callable[..., Any], customers: int) -> list[Any]:
         """Make the independent runs, which share the customers."""
@@ -62,7 +63,8 @@ class _Plan:
 
     def by_jobs(self, customers: int) -> Result:
         """Follow the jobs."""
-        return from_jobs(self.model, self.runs(follow_jobs, customers), customers)
+        runs = self.runs(partial(follow_jobs, twin=self.twin), customers)
+        return from_jobs(self.model, runs, customers)
 
 
 class _SecondRun:
@@ -113,6 +115,7 @@ def simulation(
     precision: float | None = None,
     effort: float = 1.5,
     jobs: bool | None = None,
+    controls: bool | None = None,
 ) -> Result:
     """Estimate the steady state by averages over one sample path.
 
@@ -151,6 +154,10 @@ def simulation(
         a cost for each event that does not grow with the number of queues. They are the default
         where the model allows, but for one or two exponential queues, whose states are quicker.
         A question about a time then starts a second run.
+    controls
+        Whether to correct a run by jobs with control variates; by default only for ``precision``.
+        They come from an M/G/1 queue that gets the same input, so they need Poisson streams of
+        jobs with one service each. They are typically worth a run five to twenty times as long.
 
     Returns
     -------
@@ -164,10 +171,11 @@ def simulation(
     warmup = validate.number("warmup", warmup, positive=True)
     max_events = validate.number("max_events", max_events, positive=True)
     effort = validate.number("effort", effort, positive=True)
-    plan = _Plan(model, seed, warmup, copies, executor, progress, max_events)
+    twin = precision is not None if controls is None else validate.flag("controls", controls)
+    plan = _Plan(model, seed, warmup, copies, executor, progress, max_events, twin)
     engine = engine_for(model)
     if jobs is None:
-        jobs = engine is not None and not (precision is None and _states_are_quicker(model, engine))
+        jobs = engine is not None and (twin or not _states_are_quicker(model, engine))
     jobs = validate.flag("jobs", jobs)
 
     if lacks_moment(model, 2):

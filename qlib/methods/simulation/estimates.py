@@ -11,7 +11,7 @@ import numpy as np
 from qlib.errors import warn_accuracy
 from qlib.laws import Discrete, Law, Moments, NotGiven, Tabulated
 from qlib.methods.simulation.heavy_tails import infinite_queues, lacks_moment
-from qlib.methods.simulation.intervals import BATCHES, by_batch, half_width, too_short
+from qlib.methods.simulation.intervals import BATCHES, Averager, by_batch, too_short
 from qlib.methods.simulation.job_runs import JobRun
 from qlib.methods.simulation.job_times import SOJOURN, WAIT, JobEstimates, interchangeable
 from qlib.methods.simulation.runs import Run
@@ -83,7 +83,12 @@ def _average(states: Any, probs: np.ndarray, function: Callable[[State], float])
 
 
 def _means(
-    model: Model, runs: Sequence[Run | JobRun], customers: int, stay: float, pooled: bool = False
+    model: Model,
+    runs: Sequence[Run | JobRun],
+    customers: int,
+    stay: float,
+    averager: Averager,
+    pooled: bool = False,
 ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     """Return the mean queue lengths, their half-widths, and the fields of the details.
 
@@ -98,22 +103,28 @@ def _means(
             "the run is short for this load, so the confidence interval is too narrow: "
             "raise customers, or check that the model is stable"
         )
-    times, areas, time = by_batch(times), by_batch(areas), float(times.sum())
-    mean = areas.sum(axis=0) / time
+    mean, time = averager.mean(areas, times), float(times.sum())
     # What the run never saw could still happen about three times in a run of this length.
-    error = np.maximum(half_width(areas, times), 3 * stay / time)
-    spread = half_width(areas.sum(axis=1, keepdims=True), times)[0] / (mean.sum() or math.nan)
+    error = np.maximum(averager.half_width(areas, times), 3 * stay / time)
+    total_error = averager.half_width(areas.sum(axis=1, keepdims=True), times)[0]
+    spread = total_error / (mean.sum() or math.nan)
     if lacks_moment(model, 2):
         mean = np.where(infinite_queues(model, 1), np.inf, mean)
         error, spread, short = np.full(model.queues, np.inf), math.nan, False
     details = {"events": sum(run.events for run in runs), "time": time, "customers": customers}
-    details |= {"batch_means": areas / times, "spread": float(spread), "too_short": short}
+    details |= {
+        "batch_means": by_batch(areas) / by_batch(times),
+        "spread": float(spread),
+        "too_short": short,
+    }
     return mean, error, details | {"cost": sum(run.cost for run in runs)}
 
 
 def from_states(model: Model, runs: Sequence[Run], customers: int) -> Result:
     """Return the estimates of runs that followed the states."""
-    mean, error, fields = _means(model, runs, customers, min(run.shortest for run in runs))
+    no_controls = Averager(np.zeros((sum(len(run.times) for run in runs), 0)))
+    shortest = min(run.shortest for run in runs)
+    mean, error, fields = _means(model, runs, customers, shortest, no_controls)
     details = SimulationDetails(**fields)
     # In a steady state as many jobs leave as come, so the path ends about where it began.
     growth = abs(np.sum([run.growth for run in runs], axis=0)).max() / details.events
@@ -135,10 +146,13 @@ def from_jobs(model: Model, runs: Sequence[JobRun], customers: int) -> Result:
     """Return the estimates of runs that followed the jobs."""
     jobs, pooled = JobEstimates(model, runs), interchangeable(model)
     served, _, stayed = np.concatenate([run.sums for run in runs]).sum(axis=(0, 2))
-    mean, error, fields = _means(model, runs, customers, stayed / max(served, 1), pooled)
+    mean, error, fields = _means(
+        model, runs, customers, stayed / max(served, 1), jobs.averager, pooled
+    )
     details = SimulationDetails(**fields, jobs=jobs)
-    spent = np.concatenate([run.spent for run in runs])
-    counts = np.concatenate([run.counts for run in runs])
+    rows, stays = zip(*(piece for run in runs for piece in run.states), strict=True)
+    counts = np.concatenate(rows)
+    spent = np.concatenate(stays) * np.repeat(jobs.averager.weights, list(map(len, stays)))
     seen = Tabulated(counts, spent / spent.sum(), lost=1 / details.events)
     own: dict[str, Callable[..., Any]] = {
         "expect": partial(_average, seen.counts, seen.probs),

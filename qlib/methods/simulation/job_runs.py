@@ -7,6 +7,7 @@ import numpy as np
 
 from qlib.errors import LimitError
 from qlib.methods.simulation.jobs import engine_for
+from qlib.methods.simulation.jobs.draws import Input
 from qlib.methods.simulation.jobs.tally import JobTimes, Lengths
 from qlib.models.base import Model
 from qlib.progress import Progress
@@ -29,10 +30,12 @@ class JobRun:
         The number of changes of state.
     times, areas
         For each piece, its duration and the job-time in each queue.
-    counts, spent
-        The vectors of queue lengths that were kept, and the time spent at each.
+    states
+        For each piece, the vectors of queue lengths that were kept, and the time spent at each.
     sums, samples
         For each piece, the `JobTimes.sums` and the `JobTimes.samples`.
+    controls
+        For each piece, the `Twin.controls`; with no twin, there are no columns.
     resolution
         The rounding error in a job's times.
     cost
@@ -42,10 +45,10 @@ class JobRun:
     events: int
     times: np.ndarray
     areas: np.ndarray
-    counts: np.ndarray
-    spent: np.ndarray
+    states: list[tuple[np.ndarray, np.ndarray]]
     sums: np.ndarray
     samples: list[tuple[np.ndarray, ...]]
+    controls: np.ndarray
     resolution: float
     cost: float
 
@@ -58,6 +61,7 @@ def follow_jobs(
     pieces: int,
     max_events: float,
     progress: bool | None,
+    twin: bool,
 ) -> JobRun:
     """Follow about ``customers`` jobs, after a fraction ``warmup`` more."""
     if (engine := engine_for(model)) is None:
@@ -79,7 +83,8 @@ def follow_jobs(
     job_shares = np.minimum(_MAX_TIMES / np.count_nonzero(rates) / expected, 1)
     room = min(_MAX_STATES, _MAX_LENGTHS / model.queues)
 
-    windows, lengths = engine.windows(model, rng, size), Lengths(model.queues, rng)
+    draws = Input(rng, size, getattr(model, "utilisation", model.load) if twin else None)
+    windows, lengths, states = engine.windows(model, draws), Lengths(model.queues, rng), []
     times, areas, jobs = np.zeros(pieces), np.zeros((pieces, model.queues)), list[JobTimes]()
     total = discarded + pieces * in_a_piece
     with Progress("simulation", progress) as bar:
@@ -101,13 +106,20 @@ def follow_jobs(
                 areas[piece] += area
                 jobs[-1].add(window)
                 bar.update((discarded + piece * in_a_piece + done) / total)
+            states.append(lengths.take_states())
+    controls = np.zeros((pieces, 0))
+    if draws.twin:
+        controls = np.reshape(draws.twin.controls[discarded:total], (pieces, in_a_piece, -1)).mean(
+            1
+        )
     return JobRun(
         round(pace * size * pieces * in_a_piece),
         times,
         areas,
-        *lengths.states(),
+        states,
         np.array([piece.sums for piece in jobs]),
         [piece.samples() for piece in jobs],
+        controls,
         jobs[-1].resolution,
         events * engine.cost * 1e-6,
     )

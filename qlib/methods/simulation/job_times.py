@@ -8,7 +8,7 @@ import numpy as np
 from qlib.errors import warn_accuracy
 from qlib.laws import NotGiven
 from qlib.methods.simulation.heavy_tails import infinite_streams, lacks_moment
-from qlib.methods.simulation.intervals import PIECES, by_batch, half_width, ratio
+from qlib.methods.simulation.intervals import Averager, by_batch, half_width, ratio
 from qlib.methods.simulation.job_runs import JobRun
 from qlib.methods.simulation.sampled import SampledTime
 from qlib.models import Model, Polling, Switch
@@ -31,15 +31,17 @@ class JobEstimates:
     """The members of `Solution` that concern a job, each with its confidence interval."""
 
     def __init__(self, model: Model, runs: Sequence[JobRun]) -> None:
+        self.averager = Averager(np.concatenate([run.controls for run in runs]))
         self._model, self._pooled = model, interchangeable(model)
         self._samples = [piece for run in runs for piece in run.samples]
+        self._distributions: dict[tuple[int, int], SampledTime] = {}
         self._resolution = max(run.resolution for run in runs)
         self._times = by_batch(np.concatenate([run.times for run in runs]))
         sums = np.concatenate([run.sums for run in runs])
         self._jobs = by_batch(sums[:, 0])
         if self._pooled:
             sums = np.broadcast_to(sums.sum(axis=2, keepdims=True), sums.shape)
-        self._sums = [by_batch(sums[:, which]) for which in range(3)]
+        self._sums = sums.transpose(1, 0, 2)
         if (self._resolution > _BLURRED * self.mean(SOJOURN)).any():
             warn_accuracy(
                 f"the clock ran so far that times are rounded to {self._resolution:.1e}: "
@@ -48,29 +50,34 @@ class JobEstimates:
 
     def mean(self, which: int) -> np.ndarray:
         """Return each stream's mean wait or sojourn time; NaN if none of its jobs was seen."""
-        means = ratio(self._sums[which].sum(axis=0), self._sums[0].sum(axis=0))
+        means = self.averager.mean(self._sums[which], self._sums[0])
         return np.where(infinite_streams(self._model, 1), np.inf, means)
 
     def error(self, which: int) -> np.ndarray:
         """Return the half-widths of the intervals for `mean`."""
         # What the run never saw could still happen to about three jobs in a run of this length.
         unseen = ratio(3 * self.mean(SOJOURN), self._sums[0].sum(axis=0))
-        error = np.maximum(half_width(self._sums[which], self._sums[0]), unseen)
+        error = np.maximum(self.averager.half_width(self._sums[which], self._sums[0]), unseen)
         return error + (np.inf if lacks_moment(self._model, 2) else 0)
 
     def distribution(self, which: int, i: int) -> SampledTime:
         """Return the distribution of the wait or the sojourn time of stream ``i``."""
+        key = which, 0 if self._pooled else i
+        if key not in self._distributions:
+            self._distributions[key] = self._sampled(*key)
+        return self._distributions[key]
+
+    def _sampled(self, which: int, i: int) -> SampledTime:
         pieces = [
             sample[which] if self._pooled else sample[which][sample[0] == i]
             for sample in self._samples
         ]
-        batches = [np.concatenate(pieces[k : k + PIECES]) for k in range(0, len(pieces), PIECES)]
-        if not any(map(len, batches)):
+        if not any(map(len, pieces)):
             raise NotGiven(f"the run had no job of stream {i}")
         infinite = [k for k in range(1, 5) if infinite_streams(self._model, k)[i]]
         mean, error = self.mean(which)[i], self.error(which)[i]
         finite_moments = min(infinite, default=math.inf) - 1
-        return SampledTime(batches, mean, error, self._resolution, finite_moments)
+        return SampledTime(pieces, self.averager, mean, error, self._resolution, finite_moments)
 
     def spread(self, level: float) -> float:
         """Return the widest relative interval among the means and one percentile of the times.

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from qlib import validate
 from qlib.distributions.base import Distribution, quantile_levels
 from qlib.errors import warn_accuracy
-from qlib.methods.simulation.intervals import half_width
+from qlib.laws.discrete import as_probabilities
+from qlib.methods.simulation.intervals import Averager
 
 _FEWEST_BEYOND = 20  # with fewer jobs beyond a percentile, even its interval means little
 _SINGLE = 2e-7  # the times are kept in single precision, which is good to this fraction
@@ -21,8 +22,10 @@ class SampledTime(Distribution):
 
     Parameters
     ----------
-    batches
-        The times in each batch; of a long run, a random sample.
+    pieces
+        The times in each piece of the run; of a long run, a random sample.
+    averager
+        The weights of the pieces.
     mean, error
         The mean over all the jobs, and the half-width of its interval.
     resolution
@@ -37,22 +40,31 @@ class SampledTime(Distribution):
     """
 
     error: float
-    _batches: list[np.ndarray]
+    _pieces: list[np.ndarray]
+    _averager: Averager
     _sorted: np.ndarray
+    _probs: np.ndarray
+    _levels: np.ndarray
     _mean: float
     _resolution: float
     _finite_moments: float
 
     def __init__(
         self,
-        batches: Sequence[np.ndarray],
+        pieces: Sequence[np.ndarray],
+        averager: Averager,
         mean: float,
         error: float,
         resolution: float,
         finite_moments: float = math.inf,
     ) -> None:
-        self._set(_batches=[np.sort(batch) for batch in batches])
-        self._set(_sorted=np.sort(np.concatenate(batches)), _finite_moments=finite_moments)
+        pieces = [np.sort(piece) for piece in pieces]
+        times = np.concatenate(pieces)
+        order = np.argsort(times, kind="stable")  # which merges the sorted pieces
+        probs = np.repeat(averager.weights, [len(piece) for piece in pieces])[order]
+        levels = np.cumsum(probs)
+        self._set(_pieces=pieces, _averager=averager, _finite_moments=finite_moments)
+        self._set(_sorted=times[order], _probs=probs / levels[-1], _levels=levels / levels[-1])
         self._set(_mean=float(mean), error=float(error), _resolution=resolution)
 
     def __repr__(self) -> str:
@@ -67,33 +79,38 @@ class SampledTime(Distribution):
         """Return ``E[T**order]``."""
         if validate.integer("order", order) > self._finite_moments:
             return math.inf
-        return self._mean if order == 1 else float(np.mean(self._sorted.astype(float) ** order))
+        return (
+            self._mean if order == 1 else float(self._probs @ self._sorted.astype(float) ** order)
+        )
 
     def var(self) -> float:
         """Return the variance."""
-        return float(self._sorted.var(dtype=float)) if self._finite_moments >= 2 else math.inf
+        spread = self._probs @ (self._sorted - self._probs @ self._sorted) ** 2
+        return float(spread) if self._finite_moments >= 2 else math.inf
 
     def lst(self, s: ArrayLike) -> np.ndarray:
         """Return the Laplace-Stieltjes transform ``E[exp(-s T)]``; ``s`` may be complex."""
         times = self._sorted.astype(float)
-        return np.reshape([np.exp(-x * times).mean() for x in np.ravel(s)], np.shape(s))[()]
+        return np.reshape([self._probs @ np.exp(-x * times) for x in np.ravel(s)], np.shape(s))[()]
 
-    def _beyond(self, times: np.ndarray, t: ArrayLike) -> np.ndarray:
-        """Count the sorted ``times`` that exceed ``t`` by more than rounding."""
-        t = np.asarray(t, dtype=float)
-        reach = np.where(t > 0, np.minimum(t * (1 + _SINGLE) + self._resolution, 3e38), t)
-        count = len(times) - np.searchsorted(times, reach.clip(-1).astype(times.dtype), "right")
-        return np.where(np.isnan(t), np.nan, count)
+    def _beyond(self, t: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Count the times in each piece that exceed ``t`` by more than rounding, and them all."""
+        t = np.ravel(t).astype(float)
+        reach = np.where(t > 0, t * (1 + _SINGLE) + self._resolution, t)
+        reach = reach.clip(-1, np.finfo(np.float32).max).astype(np.float32)
+        jobs = np.array([[len(piece)] for piece in self._pieces])
+        beyond = jobs - [np.searchsorted(piece, reach, "right") for piece in self._pieces]
+        return beyond, jobs
 
     def sf(self, t: ArrayLike) -> np.ndarray:
         """Return the share of the jobs whose time was longer than ``t``."""
-        return (self._beyond(self._sorted, t) / len(self._sorted))[()]
+        share = self._averager.mean(*self._beyond(t))
+        return np.where(np.isnan(t), np.nan, as_probabilities(share).reshape(np.shape(t)))[()]
 
     def _sf_error(self, t: ArrayLike) -> np.ndarray:
-        beyond = np.array([self._beyond(batch, np.ravel(t)) for batch in self._batches])
-        jobs = np.array([[len(batch)] for batch in self._batches])
+        error = self._averager.half_width(*self._beyond(t))
         # What the run never saw could still happen about three times in a run of this length.
-        return np.maximum(half_width(beyond, jobs), 3 / jobs.sum()).reshape(np.shape(t))
+        return np.maximum(error, 3 / len(self._sorted)).reshape(np.shape(t))
 
     def sf_interval(self, t: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Return the ends of a 95% confidence interval for ``sf(t)``."""
@@ -101,8 +118,8 @@ class SampledTime(Distribution):
         return np.maximum(share - error, 0), np.minimum(share + error, 1)
 
     def _at_level(self, q: np.ndarray) -> np.ndarray:
-        place = np.ceil(q * len(self._sorted)).astype(int) - 1
-        return self._sorted[place.clip(0, len(self._sorted) - 1)].astype(float)
+        place = np.searchsorted(self._levels, np.minimum(q, 1))
+        return self._sorted[place].astype(float)
 
     def ppf(self, q: ArrayLike) -> np.ndarray:
         """Return the smallest ``t`` with ``cdf(t) >= q``; `ppf_interval` has its accuracy."""

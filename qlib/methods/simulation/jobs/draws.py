@@ -1,14 +1,15 @@
 """The random input of an engine, drawn in blocks because NumPy is slow for one number."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qlib.distributions import Distribution
-from qlib.methods.simulation.jobs.engine import Steps
+from qlib.methods.simulation.jobs.steps import Steps
+from qlib.methods.simulation.jobs.twin import Twin
 
 Draw = Callable[[int], Any]  # from a size to an array of random numbers
 
@@ -16,59 +17,85 @@ _BLOCK = 8192  # numbers drawn at once, shared among the different distributions
 _LEAST_BLOCK = 256  # a call to SciPy costs as much as several hundred numbers
 
 
-def one_by_one(draw: Draw, block: int = _BLOCK) -> Iterator[float]:
+class Input:
+    """The random numbers of one run.
+
+    Parameters
+    ----------
+    rng
+        Their source.
+    size
+        How many arrivals make a block; an engine yields about a window for each.
+    twin_load
+        The load of the `Twin` that is to get the same input, or ``None`` for no twin.
+
+    Attributes
+    ----------
+    twin : Twin or None
+        The twin, if one was asked for and the engine has called `streams`.
+    """
+
+    def __init__(self, rng: np.random.Generator, size: int, twin_load: float | None = None) -> None:
+        self.rng, self.size, self._twin_load = rng, size, twin_load
+        self.twin: Twin | None = None
+
+    def coins(self) -> Iterator[float]:
+        """Return endless uniform numbers from 0 to 1."""
+        return _one_by_one(self.rng.random, _BLOCK)
+
+    def durations(self, times: Sequence[Distribution]) -> list[Iterator[float]]:
+        """Return endless draws from each of ``times``; equal distributions share an iterator."""
+        distinct = dict.fromkeys(times)
+        block = max(_BLOCK // len(distinct), _LEAST_BLOCK)
+        draws = {t: _one_by_one(partial(t.rvs, random_state=self.rng), block) for t in distinct}
+        return [draws[time] for time in times]
+
+    def poisson(self, rates: Sequence[float]) -> Iterator[Steps]:
+        """Yield the arrivals of some Poisson streams, a block at a time."""
+        totals, now = np.cumsum(rates), 0.0
+        while True:
+            times = now + np.cumsum(self.rng.exponential(1 / totals[-1], self.size))
+            if len(totals) == 1:
+                streams = np.zeros(self.size, np.intp)
+            else:
+                marks = self.rng.random(self.size) * totals[-1]
+                streams = np.searchsorted(totals[:-1], marks, "right")
+            now = times[-1]
+            yield Steps(times, streams)
+
+    def streams(
+        self, rates: Sequence[float], times: Sequence[Distribution]
+    ) -> tuple[Iterator[Steps], list[Iterator[float]]]:
+        """Return the `poisson` arrivals and the `durations` of streams of jobs with one service."""
+        blocks, services = self.poisson(rates), self.durations(times)
+        if self._twin_load is None:
+            return blocks, services
+        twin = self.twin = Twin(rates, times, self._twin_load)
+        # The model takes a stream's services as they start, and the twin as their jobs come.
+        for_model, for_twin = zip(*map(itertools.tee, services), strict=True)
+
+        def shared(arrivals: Steps) -> Steps:
+            work = [next(for_twin[k]) for k in arrivals.queues.tolist()]
+            twin.serve(arrivals.times, np.fromiter(work, float, self.size))
+            return arrivals
+
+        return map(shared, blocks), list(for_model)
+
+    def renewals(self, gaps: Mapping[int, Draw]) -> Iterator[Steps]:
+        """Yield the arrivals of streams whose interarrival times ``gaps`` draws, in blocks."""
+        size = self.size
+        ahead = {i: np.cumsum(draw(size + 1)) for i, draw in gaps.items()}
+        while True:
+            # Each stream is drawn more than `size` ahead, so none of the first `size` is missing.
+            times = np.concatenate(list(ahead.values()))
+            first = np.argsort(times, kind="stable")[:size]
+            streams = np.repeat(list(ahead), size + 1)[first]
+            yield Steps(times[first], streams)
+            for i, draw in gaps.items():
+                used = int(np.count_nonzero(streams == i))
+                ahead[i] = np.concatenate([ahead[i][used:], ahead[i][-1] + np.cumsum(draw(used))])
+
+
+def _one_by_one(draw: Draw, block: int) -> Iterator[float]:
     """Return an endless iterator over the numbers that ``draw(block)`` makes."""
     return itertools.chain.from_iterable(draw(block).tolist() for _ in itertools.count())
-
-
-def durations(times: Sequence[Distribution], rng: np.random.Generator) -> list[Iterator[float]]:
-    """Return endless draws from each of ``times``; equal distributions share an iterator."""
-    distinct = dict.fromkeys(times)
-    block = max(_BLOCK // len(distinct), _LEAST_BLOCK)
-    draws = {time: one_by_one(partial(time.rvs, random_state=rng), block) for time in distinct}
-    return [draws[time] for time in times]
-
-
-def poisson_arrivals(
-    rates: Sequence[float], rng: np.random.Generator, size: int
-) -> Iterator[Steps]:
-    """Yield the next ``size`` arrivals of some Poisson streams, again and again."""
-    totals, now = np.cumsum(rates), 0.0
-    while True:
-        times = now + np.cumsum(rng.exponential(1 / totals[-1], size))
-        if len(totals) == 1:
-            streams = np.zeros(size, np.intp)
-        else:
-            streams = np.searchsorted(totals[:-1], rng.random(size) * totals[-1], "right")
-        now = times[-1]
-        yield Steps(times, streams)
-
-
-def renewal_arrivals(gaps: Mapping[int, Draw], size: int) -> Iterator[Steps]:
-    """Yield the next ``size`` arrivals of streams whose interarrival times ``gaps`` draws."""
-    ahead = {i: np.cumsum(draw(size + 1)) for i, draw in gaps.items()}
-    while True:
-        # Each stream is drawn more than `size` ahead, so none of the first `size` is missing.
-        times = np.concatenate(list(ahead.values()))
-        first = np.argsort(times, kind="stable")[:size]
-        streams = np.repeat(list(ahead), size + 1)[first]
-        yield Steps(times[first], streams)
-        for i, draw in gaps.items():
-            used = int(np.count_nonzero(streams == i))
-            ahead[i] = np.concatenate([ahead[i][used:], ahead[i][-1] + np.cumsum(draw(used))])
-
-
-def pairs(arrivals: Steps) -> Iterable[tuple[float, int]]:
-    """Return the time and the stream of each arrival, as plain numbers."""
-    return zip(arrivals.times.tolist(), arrivals.queues.tolist(), strict=True)
-
-
-def endless(blocks: Iterator[Steps]) -> Iterator[tuple[float, int]]:
-    """Return the `pairs` of all the blocks, for an engine that takes arrivals as it needs them."""
-    return itertools.chain.from_iterable(map(pairs, blocks))
-
-
-def logged(steps: list[float]) -> Steps:
-    """Return the steps in a flat list of times, each followed by its queue."""
-    times, queues = np.fromiter(steps, float, len(steps)).reshape(-1, 2).T
-    return Steps(times, queues.astype(np.intp))

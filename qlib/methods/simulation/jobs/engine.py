@@ -5,17 +5,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from qlib.methods.simulation.jobs.draws import Input
+from qlib.methods.simulation.jobs.steps import Steps
 from qlib.models.base import Model
 
 #: Below this load the clock runs so far between jobs that rounding blurs their times.
 _LIGHTEST = 1e-7
-
-
-class Steps(NamedTuple):
-    """The moments at which queues gain a job, or lose one; they need not be in order."""
-
-    times: np.ndarray
-    queues: np.ndarray
 
 
 class Window(NamedTuple):
@@ -51,8 +46,7 @@ def window(joins: Steps, stays: list[float], end: float | None = None) -> Window
     return Window(end, joins, Steps(left, queues), queues, waits, left - came)
 
 
-#: Takes a model, a random generator and about how many customers a window should hold.
-Windows = Callable[[Any, np.random.Generator, int], Iterator[Window]]
+Windows = Callable[[Any, Input], Iterator[Window]]
 Declared = TypeVar("Declared", bound=Windows)
 
 

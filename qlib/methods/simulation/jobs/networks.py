@@ -8,24 +8,19 @@ from functools import partial
 
 import numpy as np
 
-from qlib.methods.simulation.jobs.draws import (
-    durations,
-    logged,
-    one_by_one,
-    pairs,
-    renewal_arrivals,
-)
-from qlib.methods.simulation.jobs.engine import Steps, Window, engine
-from qlib.methods.simulation.jobs.lindley import Server, at_queue, joined
+from qlib.methods.simulation.jobs.draws import Input
+from qlib.methods.simulation.jobs.engine import Window, engine
+from qlib.methods.simulation.jobs.server import Server
+from qlib.methods.simulation.jobs.steps import Steps, at_queue, joined, logged, pairs
 from qlib.models.networks import FeedbackPriority, RoutedQueues, TwoStationNetwork
 
 #: A job's stream, when it came from outside, the work of its earlier visits and that of this one.
 Job = tuple[int, float, float, float]
 
 
-def _arrivals(model: RoutedQueues, rng: np.random.Generator, size: int) -> Iterator[Steps]:
+def _arrivals(model: RoutedQueues, draws: Input) -> Iterator[Steps]:
     gaps = enumerate(model.interarrival_times)
-    return renewal_arrivals({i: partial(gap.rvs, random_state=rng) for i, gap in gaps if gap}, size)
+    return draws.renewals({i: partial(gap.rvs, random_state=draws.rng) for i, gap in gaps if gap})
 
 
 def _events(model: RoutedQueues) -> float:
@@ -39,12 +34,12 @@ def _one_way(model: TwoStationNetwork) -> bool:
 
 
 @engine(TwoStationNetwork, when=_one_way, events=_events, cost=0.12, arrays=True)
-def tandem(model: TwoStationNetwork, rng: np.random.Generator, size: int) -> Iterator[Window]:
+def tandem(model: TwoStationNetwork, draws: Input) -> Iterator[Window]:
     """Run Lindley's recursion at the upstream station, and feed its departures to the other."""
     servers, order = [Server(), Server()], (1, 0) if model.routing[1][0] else (0, 1)
     # Each station's jobs to come, as rows: when they reach it, stream, first arrival, wait so far.
     coming = [np.zeros((4, 0)), np.zeros((4, 0))]
-    for times, streams in _arrivals(model, rng, size):
+    for times, streams in _arrivals(model, draws):
         joins, leaves, gone, end = [], [], [], times[-1]
         for i in order:
             outside = times[streams == i]
@@ -54,11 +49,11 @@ def tandem(model: TwoStationNetwork, rng: np.random.Generator, size: int) -> Ite
             # A job that gets here after `end` may yet be preceded by one from outside.
             jobs, coming[i] = np.split(jobs, [np.searchsorted(jobs[0], end, "right")], axis=1)
             came, stream, born, waited = jobs
-            start, left = servers[i].serve(came, model.service_times[i].rvs(len(came), rng))
+            start, left = servers[i].serve(came, model.service_times[i].rvs(len(came), draws.rng))
             joins.append(at_queue(i, came))
             leaves.append(at_queue(i, left))
             served = np.array([left, stream, born, waited + (start - came)])
-            routed = rng.random(len(came)) < model.routing[i][1 - i]
+            routed = draws.rng.random(len(came)) < model.routing[i][1 - i]
             coming[1 - i] = np.hstack([coming[1 - i], served[:, routed]])
             gone.append(served[:, ~routed])
         left, stream, born, waited = np.hstack(gone)
@@ -67,9 +62,9 @@ def tandem(model: TwoStationNetwork, rng: np.random.Generator, size: int) -> Ite
 
 
 @engine(TwoStationNetwork, FeedbackPriority, events=_events, cost=0.75)
-def network(model: RoutedQueues, rng: np.random.Generator, size: int) -> Iterator[Window]:
+def network(model: RoutedQueues, draws: Input) -> Iterator[Window]:
     """Go from one event to the next. A job's wait is its stay less all its services."""
-    services, coins = durations(model.service_times, rng), one_by_one(rng.random)
+    services, coins = draws.durations(model.service_times), draws.coins()
     routes = np.cumsum(model.routing, axis=1).tolist()
     shared = isinstance(model, FeedbackPriority)  # then queue 0 holds up queue 1
     lines: list[deque[Job]] = [deque(), deque()]
@@ -85,7 +80,7 @@ def network(model: RoutedQueues, rng: np.random.Generator, size: int) -> Iterato
         lines[i].append((stream, born, worked, work))
         joins.extend((now, i))
 
-    for arrivals in _arrivals(model, rng, size):
+    for arrivals in _arrivals(model, draws):
         gone: list[float] = []
         for came, k in pairs(arrivals):
             while True:

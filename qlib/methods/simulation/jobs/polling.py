@@ -8,14 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from qlib.methods.simulation.jobs.draws import (
-    durations,
-    endless,
-    logged,
-    one_by_one,
-    poisson_arrivals,
-)
+from qlib.methods.simulation.jobs.draws import Input
 from qlib.methods.simulation.jobs.engine import Window, engine, window
+from qlib.methods.simulation.jobs.steps import endless, logged
 from qlib.models import BranchingRule, Polling
 
 
@@ -48,14 +43,16 @@ def _events(model: Polling) -> float:
 
 
 @engine(Polling, when=lambda model: not any(map(callable, model.rules)), events=_events, cost=0.35)
-def polling(model: Polling, rng: np.random.Generator, size: int) -> Iterator[Window]:
+def polling(model: Polling, draws: Input) -> Iterator[Window]:
     """Follow the server, and let arrivals in after each service and each move."""
     queues, moving = model.queues, model.mean_switchover_time > 0
     rules: tuple[Any, ...] = model.rules
-    services, moves = durations(model.service_times, rng), durations(model.switchover_times, rng)
-    coins = one_by_one(rng.random)
+    if model.routing:  # a job then has several services, which a twin could not follow
+        blocks, services = draws.poisson(model.arrival_rates), draws.durations(model.service_times)
+    else:
+        blocks, services = draws.streams(model.arrival_rates, model.service_times)
+    moves, coins, arrivals = draws.durations(model.switchover_times), draws.coins(), endless(blocks)
     routes = np.cumsum(model.routing, axis=1).tolist() if model.routing else None
-    arrivals = endless(poisson_arrivals(model.arrival_rates, rng, size))
     lines: list[deque[float]] = [deque() for _ in range(queues)]  # when each job came
     occupied: list[int] = []  # the queues with jobs, in order, if the server can skip the others
     joins: list[float] = []
@@ -88,7 +85,7 @@ def polling(model: Polling, rng: np.random.Generator, size: int) -> Iterator[Win
                     admit()
                 if routes and (onward := bisect(routes[at], next(coins))) < queues:
                     join(now, onward)
-                if len(stays) == 4 * size:
+                if len(stays) == 4 * draws.size:
                     yield window(logged(joins), stays, now)
                     joins.clear()
                     stays.clear()

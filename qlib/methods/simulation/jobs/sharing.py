@@ -5,11 +5,10 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from qlib.distributions import Exponential
-from qlib.methods.simulation.jobs.draws import durations, pairs, poisson_arrivals
+from qlib.methods.simulation.jobs.draws import Input
 from qlib.methods.simulation.jobs.engine import Window, engine, window
+from qlib.methods.simulation.jobs.steps import pairs
 from qlib.models import GPS, CoupledProcessors, LongestQueue, RestrictedSharing
 
 Claim = tuple[int, float]  # a job's tier and its weight
@@ -87,19 +86,18 @@ def _claim(weight: float, rank: int = 0) -> Claim:
 
 
 @engine(GPS, RestrictedSharing, cost=0.6)
-def fixed_weights(
-    model: GPS | RestrictedSharing, rng: np.random.Generator, size: int
-) -> Iterator[Window]:
+def fixed_weights(model: GPS | RestrictedSharing, draws: Input) -> Iterator[Window]:
     """Admit the first jobs of each queue to the processor: one for GPS, and else up to a limit."""
     if isinstance(model, GPS):
         times, weights, places = model.service_times, model.weights, [1] * model.queues
     else:
         times = tuple(Exponential(rate=rate) for rate in model.service_rates)
         weights, places = [1.0] * model.queues, list(model.limits)
-    services, claims = durations(times, rng), list(map(_claim, weights))
+    blocks, services = draws.streams(model.arrival_rates, times)
+    claims = list(map(_claim, weights))
     lines: list[deque[float]] = [deque() for _ in times]  # when each job that waits came
     processor = Processor(divided=True)
-    for arrivals in poisson_arrivals(model.arrival_rates, rng, size):
+    for arrivals in blocks:
         stays: list[float] = []
         for now, k in pairs(arrivals):
             while job := processor.run(now):  # a job is its queue, arrival and wait
@@ -120,11 +118,10 @@ def fixed_weights(
 
 
 @engine(CoupledProcessors, LongestQueue, when=lambda m: getattr(m, "preemptive", True), cost=1.2)
-def changing_weights(
-    model: CoupledProcessors | LongestQueue, rng: np.random.Generator, size: int
-) -> Iterator[Window]:
+def changing_weights(model: CoupledProcessors | LongestQueue, draws: Input) -> Iterator[Window]:
     """Serve the head of each queue, whose claim depends on its length or on the other queues."""
-    services, longest = durations(model.service_times, rng), isinstance(model, LongestQueue)
+    blocks, services = draws.streams(model.arrival_rates, model.service_times)
+    longest = isinstance(model, LongestQueue)
     lines: list[deque[float]] = [deque() for _ in services]  # when each job came
     processor, busy = Processor(divided=longest), set[int]()
     heads: dict[int, tuple[Ticket, Claim]] = {}
@@ -146,7 +143,7 @@ def changing_weights(
                 ticket, (level, _) = heads[i]
                 heads[i] = processor.start(ticket[2], processor.take_back(ticket, level), new), new
 
-    for arrivals in poisson_arrivals(model.arrival_rates, rng, size):
+    for arrivals in blocks:
         stays: list[float] = []
         for now, k in pairs(arrivals):
             while job := processor.run(now):

@@ -8,9 +8,10 @@ from heapq import heappop, heappush
 
 import numpy as np
 
-from qlib.methods.simulation.jobs.draws import durations, poisson_arrivals
-from qlib.methods.simulation.jobs.engine import Steps, Window, engine
+from qlib.methods.simulation.jobs.draws import Input
+from qlib.methods.simulation.jobs.engine import Window, engine
 from qlib.methods.simulation.jobs.ranking import Ranking
+from qlib.methods.simulation.jobs.steps import Steps
 from qlib.models.shortest_queue import TIE, ShortestQueue
 
 _FEW = 4  # up to this many queues, looking at each is quicker than keeping them ranked
@@ -23,6 +24,21 @@ def _window(arrivals: Steps, stays: list[float]) -> Window:
     chosen = chosen.astype(np.intp)
     joins, leaves = Steps(came, chosen), Steps(left, chosen)
     return Window(came[-1], joins, leaves, stream, start - came, left - came)
+
+
+def _input(
+    model: ShortestQueue, draws: Input
+) -> tuple[Iterator[Steps], list[Iterator[float]], list[float]]:
+    """Return the arrivals, and for each server the sizes of its jobs and the time for size 1.
+
+    Where the servers differ in speed alone, a job has its size before it chooses.
+    """
+    if not (model.exponential or model.symmetric):
+        sizes = draws.durations(model.services)
+        return draws.poisson([model.arrival_rate]), sizes, [1.0] * model.queues
+    blocks, sizes = draws.streams([model.arrival_rate], model.services[:1])
+    rates = model.service_rates
+    return blocks, sizes * model.queues, [rates[0] / rate for rate in rates]
 
 
 def _cost_of_a_job(model: ShortestQueue) -> list[float]:
@@ -47,14 +63,15 @@ def _samples(queues: int, choices: int, rng: np.random.Generator, size: int) -> 
     when=lambda model: model.sample_size < model.queues or model.queues <= _FEW,
     cost=0.45,
 )
-def look_at_each(model: ShortestQueue, rng: np.random.Generator, size: int) -> Iterator[Window]:
+def look_at_each(model: ShortestQueue, draws: Input) -> Iterator[Window]:
     """Let each job look at its sample of queues. Their random order splits ties evenly."""
-    services, costs = durations(model.services, rng), _cost_of_a_job(model)
-    lines: list[deque[float]] = [deque() for _ in services]  # when each job there will leave
-    for arrivals in poisson_arrivals([model.arrival_rate], rng, size):
+    (blocks, sizes, slowness), costs = _input(model, draws), _cost_of_a_job(model)
+    lines: list[deque[float]] = [deque() for _ in sizes]  # when each job there will leave
+    for arrivals in blocks:
         stays: list[float] = []
-        samples = _samples(model.queues, model.sample_size, rng, size)
-        for came, sample in zip(arrivals.times.tolist(), zip(*samples.T.tolist())):  # noqa: B905
+        samples = _samples(model.queues, model.sample_size, draws.rng, draws.size)
+        rows = zip(*samples.T.tolist(), strict=True)  # tuples are quicker to make than lists
+        for came, sample in zip(arrivals.times.tolist(), rows, strict=True):
             least = math.inf
             for i in sample:
                 line = lines[i]
@@ -65,34 +82,34 @@ def look_at_each(model: ShortestQueue, rng: np.random.Generator, size: int) -> I
                     chosen, least = i, cost
             line = lines[chosen]
             start = line[-1] if line else came
-            line.append(left := start + next(services[chosen]))
+            line.append(left := start + next(sizes[chosen]) * slowness[chosen])
             stays += chosen, start, left
         yield _window(arrivals, stays)
 
 
 @engine(ShortestQueue, cost=0.7)
-def keep_ranked(model: ShortestQueue, rng: np.random.Generator, size: int) -> Iterator[Window]:
+def keep_ranked(model: ShortestQueue, draws: Input) -> Iterator[Window]:
     """Keep all the queues grouped by cost, and let each job draw one from the best group."""
-    services, costs = durations(model.services, rng), _cost_of_a_job(model)
+    (blocks, sizes, slowness), costs = _input(model, draws), _cost_of_a_job(model)
 
     @cache
     def cost(i: int, jobs: int) -> float:
         return float(f"{(jobs + 1) * costs[i]:.12e}")  # rounding must not break a tie
 
-    lengths, free = [0] * model.queues, [0.0] * model.queues
+    lengths, free, coins = [0] * model.queues, [0.0] * model.queues, draws.coins()
     ranking = Ranking([cost(i, 0) for i in range(model.queues)])
     departures = [(math.inf, 0)]  # a heap of the time and the queue of each
-    for arrivals in poisson_arrivals([model.arrival_rate], rng, size):
+    for arrivals in blocks:
         stays: list[float] = []
-        for came, coin in zip(arrivals.times.tolist(), rng.random(size).tolist(), strict=True):
+        for came in arrivals.times.tolist():
             while departures[0][0] <= came:
                 _, i = heappop(departures)
                 lengths[i] -= 1
                 ranking.move(i, cost(i, lengths[i]))
             best = ranking.groups[ranking.costs[0]]
-            i = best[int(coin * len(best))]
+            i = best[int(next(coins) * len(best))]
             start = free[i] if lengths[i] else came
-            free[i] = left = start + next(services[i])
+            free[i] = left = start + next(sizes[i]) * slowness[i]
             heappush(departures, (left, i))
             lengths[i] += 1
             ranking.move(i, cost(i, lengths[i]))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qlib.methods.simulation.jobs.engine import Steps, Window
-from qlib.methods.simulation.jobs.lindley import joined
+from qlib.methods.simulation.jobs.engine import Window
+from qlib.methods.simulation.jobs.steps import Steps, joined
 from qlib.models.base import Model
 
 #: A time is known to this many units in the last place of the clock; preemptions add them up.
@@ -61,9 +61,9 @@ class Lengths:
         changes = np.bincount(cells, signs, (len(moments) + 1) * queues).reshape(-1, queues)
         counts = (self.present + np.cumsum(changes[:-1], axis=0)).astype(np.int64)
         self._states.append(self._merged(counts, lasts))
-        # Merging whenever the new states outnumber the old keeps both memory and work in bounds.
+        # Merging once the new states far outnumber the old keeps both memory and work in bounds.
         if sum(len(lasts) for _, lasts in self._states) > 4 * len(self._states[0][1]):
-            self._states = [self.states()]
+            self._states = [self.take_states()]
 
     def _merged(self, counts: np.ndarray, lasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         distinct, kinds = np.unique(counts @ self._digits, return_inverse=True)
@@ -71,9 +71,12 @@ class Lengths:
         example[kinds] = np.arange(len(kinds))
         return counts[example], np.bincount(kinds, lasts, len(distinct))
 
-    def states(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the different states that were kept, in rows, and the time spent in each."""
-        return self._merged(*map(np.concatenate, zip(*self._states, strict=True)))
+    def take_states(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the different states kept since the last call, in rows, and the time in each."""
+        states, self._states = self._states, []
+        if len(states) == 1:
+            return states[0]
+        return self._merged(*map(np.concatenate, zip(*states, strict=True)))
 
 
 class JobTimes:

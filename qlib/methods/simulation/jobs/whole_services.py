@@ -8,35 +8,37 @@ from heapq import heappop, heappush, heapreplace
 
 import numpy as np
 
-from qlib.methods.simulation.jobs.draws import durations, one_by_one, pairs, poisson_arrivals
+from qlib.methods.simulation.jobs.draws import Input
 from qlib.methods.simulation.jobs.engine import Window, engine, window
 from qlib.methods.simulation.jobs.lindley import one_line
 from qlib.methods.simulation.jobs.ranking import Ranking
+from qlib.methods.simulation.jobs.steps import pairs
 from qlib.models import LongestQueue, MultiServer, PairedService, Priority
 
 Job = tuple[int, float, float]  # its class, when it came and its work: the least goes first
 
 
 @engine(MultiServer, cost=0.17)
-def several_servers(model: MultiServer, rng: np.random.Generator, size: int) -> Iterator[Window]:
+def several_servers(model: MultiServer, draws: Input) -> Iterator[Window]:
     """Give each job to the server that is free first. That choice cannot be made in arrays."""
     free = [0.0] * model.servers  # a heap of the times at which the servers become free
-    for came, _ in poisson_arrivals([model.arrival_rate], rng, size):
-        work, starts = model.service_time.rvs(size, rng), []
-        for arrival, service in zip(came.tolist(), work.tolist(), strict=True):
+    blocks, (services,) = draws.streams([model.arrival_rate], [model.service_time])
+    for came, _ in blocks:
+        stays: list[float] = []
+        for arrival in came.tolist():
             start = arrival if arrival > free[0] else free[0]
-            heapreplace(free, start + service)
-            starts.append(start)
-        started = np.fromiter(starts, float, size)
-        yield one_line(came, started, started + work)
+            heapreplace(free, left := start + next(services))
+            stays += start, left
+        yield one_line(came, *np.fromiter(stays, float, len(stays)).reshape(-1, 2).T)
 
 
 @engine(Priority, when=lambda model: not model.preemptive, cost=0.35)
-def priority(model: Priority, rng: np.random.Generator, size: int) -> Iterator[Window]:
+def priority(model: Priority, draws: Input) -> Iterator[Window]:
     """Let a server that becomes free take the oldest job of the first class that waits."""
-    services, free = durations(model.service_times, rng), [0.0] * model.servers
+    blocks, services = draws.streams(model.arrival_rates, model.service_times)
+    free = [0.0] * model.servers  # a heap of the times at which the servers become free
     waiting: list[tuple[int, float]] = []  # a heap of classes and arrival times
-    for arrivals in poisson_arrivals(model.arrival_rates, rng, size):
+    for arrivals in blocks:
         stays: list[float] = []
         for now, k in pairs(arrivals):
             while waiting and free[0] <= now:
@@ -52,9 +54,10 @@ def priority(model: Priority, rng: np.random.Generator, size: int) -> Iterator[W
 
 
 @engine(Priority, cost=0.7)
-def preemptive_priority(model: Priority, rng: np.random.Generator, size: int) -> Iterator[Window]:
+def preemptive_priority(model: Priority, draws: Input) -> Iterator[Window]:
     """Keep the best jobs in service, so that an arrival can displace the worst of them."""
-    services, servers = durations(model.service_times, rng), model.servers
+    blocks, services = draws.streams(model.arrival_rates, model.service_times)
+    servers = model.servers
     waiting: list[tuple[Job, float]] = []  # a heap of jobs, with the work that each has left
     by_rank: list[tuple[Job, float]] = []  # the jobs in service, with when each is due, sorted
     by_due: list[tuple[float, Job]] = []  # the same, in order of when they are due
@@ -63,7 +66,7 @@ def preemptive_priority(model: Priority, rng: np.random.Generator, size: int) ->
         insort(by_rank, (job, due))
         insort(by_due, (due, job))
 
-    for arrivals in poisson_arrivals(model.arrival_rates, rng, size):
+    for arrivals in blocks:
         stays: list[float] = []
         for now, k in pairs(arrivals):
             # Finish what is due before this arrival.
@@ -90,9 +93,10 @@ def preemptive_priority(model: Priority, rng: np.random.Generator, size: int) ->
 
 
 @engine(LongestQueue, when=lambda model: not model.preemptive, cost=0.6)
-def longest_queue(model: LongestQueue, rng: np.random.Generator, size: int) -> Iterator[Window]:
+def longest_queue(model: LongestQueue, draws: Input) -> Iterator[Window]:
     """After each service, draw lots among the longest queues."""
-    services, coins = durations(model.service_times, rng), one_by_one(rng.random)
+    blocks, services = draws.streams(model.arrival_rates, model.service_times)
+    coins = draws.coins()
     lines: list[deque[float]] = [deque() for _ in services]  # when each waiting job came
     ranking, free = Ranking([0] * model.queues), 0.0
     weights = model.ties if model.ties and len(set(model.ties)) > 1 else None
@@ -102,7 +106,7 @@ def longest_queue(model: LongestQueue, rng: np.random.Generator, size: int) -> I
             return tied[bisect(sums, next(coins) * sums[-1])]
         return tied[int(next(coins) * len(tied))]
 
-    for arrivals in poisson_arrivals(model.arrival_rates, rng, size):
+    for arrivals in blocks:
         stays: list[float] = []
         for now, k in pairs(arrivals):
             while free <= now and (most := ranking.costs[-1]):
@@ -122,11 +126,11 @@ def longest_queue(model: LongestQueue, rng: np.random.Generator, size: int) -> I
 
 
 @engine(PairedService, cost=0.4)
-def paired_service(model: PairedService, rng: np.random.Generator, size: int) -> Iterator[Window]:
+def paired_service(model: PairedService, draws: Input) -> Iterator[Window]:
     """Serve the first job of each queue together, or alone if the other queue is empty."""
-    (services,), free = durations([model.service_time], rng), 0.0
+    (services,), free = draws.durations([model.service_time]), 0.0
     lines: list[deque[float]] = [deque(), deque()]
-    for arrivals in poisson_arrivals(model.arrival_rates, rng, size):
+    for arrivals in draws.poisson(model.arrival_rates):
         stays: list[float] = []
         for now, k in pairs(arrivals):
             while free <= now and any(lines):
