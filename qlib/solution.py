@@ -66,6 +66,9 @@ class Result:
     checks
         The equations against which the method has tested this answer. One that fails gives a
         warning, and makes the error at least as large as its residual.
+    errors
+        For any quantity that has an error of its own, a function that returns it as
+        `Solution.relative_error` does.
     """
 
     law: Law
@@ -75,6 +78,15 @@ class Result:
     own: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     advice: str = ""
     checks: Sequence[Check] = ()
+    errors: Mapping[str, Callable[[], float]] = field(default_factory=dict)
+
+
+def largest_ratio(errors: np.ndarray, values: np.ndarray) -> float:
+    """Return the largest relative error. That of a value 0 is measured against the largest."""
+    sizes = np.where(values == 0, abs(values).max(initial=0) or 1.0, abs(values))
+    if not (np.isfinite(sizes).all() and np.isfinite(errors).all()):
+        return np.nan if np.isnan(errors).any() else np.inf
+    return float(np.max(errors / sizes, initial=0))
 
 
 class Solution:
@@ -110,7 +122,7 @@ class Solution:
         self.model, self.method, self.kind = model, method, kind
         self.law, self.details, self.bounds = result.law, result.details, result.bounds
         self.error = np.full(model.queues, result.error, dtype=float)
-        self.checks, self._own = tuple(result.checks), result.own
+        self.checks, self._own, self._errors = tuple(result.checks), result.own, result.errors
 
     def _get(self, quantity: str, *args: Any) -> Any:
         """Ask the method, then its law, then the model's relations, such as Little's law."""
@@ -231,6 +243,16 @@ class Solution:
             return "mean", self.mean()
         except QuantityError:
             return "mean workload", self.mean_workload()
+
+    def relative_error(self, quantity: str = "mean") -> float:
+        """Return the error that goes with a member, such as ``"waiting_time"``.
+
+        It is the largest relative error of the means, which is a guide for what follows from
+        the same computation. A simulated time has its own: the 95% half-width of its mean.
+        """
+        if quantity in self._errors:
+            return self._errors[quantity]()
+        return largest_ratio(self.error, self.headline()[1])
 
     def __repr__(self) -> str:
         return "{}\n{}".format(*summary(self))

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from qlib import registry
+from qlib import answers, registry
 from qlib.laws import NotGiven
 from qlib.models.expectation import over_lengths
 from qlib.solution import Solution
@@ -105,6 +105,11 @@ class Model(ABC):
         state = getattr(self, "empty", None) or self.origin  # general times have no origin
         return len(self.observe(state)) == self.queues
 
+    @property
+    def work_for_a_state(self) -> float:
+        """About how many times longer than in a plain chain it takes to list a state's moves."""
+        return 1
+
     def markov_obstacle(self) -> str | None:
         """Return the reason why the model is not a Markov chain, or ``None`` if it is one."""
         return None
@@ -127,9 +132,12 @@ class Model(ABC):
         Parameters
         ----------
         method
-            One of `methods`; by default the first.
+            One of `methods`. By default each quantity comes from the best method that can give
+            it in about a second, or else from a reproducible simulation; see `Answers`.
         **options
             The method's own options. Most have ``tol``, the error allowed relative to the means.
+            With no method, ``tol`` asks for that accuracy however long it takes, ``seed`` is for
+            any simulation, and another option selects the first method that has it.
 
         Returns
         -------
@@ -147,6 +155,8 @@ class Model(ABC):
         AccuracyWarning
             If ``tol`` was not reached.
         """
+        if method is None:
+            return answers.answer(self, options)
         return registry.solve(self, method, options)
 
     def transient(

@@ -7,13 +7,12 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
 from qlib.distributions import Distribution, Exponential, PhaseType
 from qlib.models.base import Model, State
 
 #: The time on an arrival's clock, whose speed is the arrival rate.
 UNIT = Exponential(rate=1)
+_WORK_WITH_PHASES = 3  # measured on networks and shortest queues with Erlang times
 
 
 class Clock(NamedTuple):
@@ -88,6 +87,11 @@ class ClockedModel(Model):
         return None
 
     @property
+    def work_for_a_state(self) -> float:
+        """About how many times longer than in a plain chain it takes to list a state's moves."""
+        return 1 if self._exit_rates else _WORK_WITH_PHASES
+
+    @property
     def origin(self) -> State:
         """The empty state, with any clock that runs in it in a phase where it can start."""
         return next(self._enter(self.empty, {}))[0]
@@ -101,39 +105,57 @@ class ClockedModel(Model):
                     for target, chance in outcomes:
                         yield (*target, ()), rate * chance
                 continue
-            form = self._forms[time]
             running = phases.get(name, (0,) * copies)
             for phase in sorted(set(running)):
                 pace = speed * running.count(phase)
                 others = list(running)
                 others.remove(phase)
-                for onward in np.flatnonzero(form.generator[phase] > 0).tolist():
+                changes, exit_rate = self._phase_moves[time][phase]
+                for onward, rate in changes:
                     moved = phases | {name: tuple(sorted([*others, onward]))}
-                    yield (*core, tuple(moved.items())), pace * form.generator[phase, onward]
-                if rate := pace * float(form.exits[phase]):
+                    yield (*core, tuple(moved.items())), pace * rate
+                if rate := pace * exit_rate:
                     for target, chance in outcomes:
                         for entered, share in self._enter(target, phases | {name: others}):
                             yield entered, rate * chance * share
+
+    @cached_property
+    def _phase_moves(self) -> dict[Distribution, list[tuple[list[tuple[int, float]], float]]]:
+        """For each phase of each time, the next phases with their rates, and the rate of exit."""
+        return {
+            time: [
+                ([(onward, rate) for onward, rate in enumerate(row) if rate > 0], exit_rate)
+                for row, exit_rate in zip(form.generator.tolist(), form.exits.tolist(), strict=True)
+            ]
+            for time, form in self._forms.items()
+        }
+
+    @cached_property
+    def _first_phases(self) -> dict[Distribution, dict[int, float]]:
+        """For each time with several phases, those in which it can start, with their odds."""
+        return {
+            time: {phase: p for phase, p in enumerate(form.initial.tolist()) if p}
+            for time, form in self._forms.items()
+            if len(form.initial) > 1
+        }
 
     def _enter(
         self, core: State, kept: dict[Hashable, Sequence[int]]
     ) -> Iterator[tuple[State, float]]:
         """Yield the ways to start the clocks of ``core`` that ``kept`` lacks, with their odds."""
-        if all(len(form.initial) == 1 for form in self._forms.values()):
+        if not self._first_phases:
             yield (*core, ()), 1.0
             return
+        phased = [c for c in self.clocks(core) if c.copies and c.time in self._first_phases]
         choices = []
-        for clock in sorted(self.clocks(core), key=lambda clock: repr(clock.name)):
-            initial = self._forms[clock.time].initial
-            if len(initial) > 1 and clock.copies:
-                old = kept.get(clock.name, ())
-                starts = np.flatnonzero(initial).tolist()
-                choices.append(
-                    [
-                        ((clock.name, tuple(sorted([*old, *new]))), initial[list(new)].prod())
-                        for new in itertools.product(starts, repeat=fresh_copies(clock, len(old)))
-                    ]
-                )
+        for clock in sorted(phased, key=lambda clock: repr(clock.name)):
+            odds, old = self._first_phases[clock.time], kept.get(clock.name, ())
+            choices.append(
+                [
+                    ((clock.name, tuple(sorted([*old, *new]))), math.prod(odds[k] for k in new))
+                    for new in itertools.product(odds, repeat=fresh_copies(clock, len(old)))
+                ]
+            )
         for choice in itertools.product(*choices):
             yield (*core, tuple(entry for entry, _ in choice)), math.prod(p for _, p in choice)
 

@@ -210,6 +210,11 @@ class ShortestQueue(ClockedModel):
         return None if self.exponential else super().markov_obstacle()
 
     @property
+    def work_for_a_state(self) -> float:
+        """About how many times longer than in a plain chain it takes to list a state's moves."""
+        return 1 if self.exponential else super().work_for_a_state
+
+    @property
     def origin(self) -> State:
         """The empty state. With exponential servers, a state is just the queue lengths."""
         return self.empty if self.exponential else super().origin

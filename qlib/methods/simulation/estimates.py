@@ -154,15 +154,16 @@ def from_jobs(model: Model, runs: Sequence[JobRun], customers: int) -> Result:
     counts = np.concatenate(rows)
     spent = np.concatenate(stays) * np.repeat(jobs.averager.weights, list(map(len, stays)))
     seen = Tabulated(counts, spent / spent.sum(), lost=1 / details.events)
-    own: dict[str, Callable[..., Any]] = {
-        "expect": partial(_average, seen.counts, seen.probs),
-        "waiting_time": partial(jobs.distribution, WAIT),
-        "sojourn_time": partial(jobs.distribution, SOJOURN),
-        "mean_waiting_time": partial(jobs.mean, WAIT),
-        "mean_sojourn_time": partial(jobs.mean, SOJOURN),
-    }
+    own: dict[str, Callable[..., Any]] = {"expect": partial(_average, seen.counts, seen.probs)}
+    errors = {}
+    for name, which in {"waiting_time": WAIT, "sojourn_time": SOJOURN}.items():
+        own[name], own[f"mean_{name}"] = (
+            partial(jobs.distribution, which),
+            partial(jobs.mean, which),
+        )
+        errors[name] = errors[f"mean_{name}"] = partial(jobs.relative_error, which)
     law = _Seen(model, seen, mean, pooled)
-    return Result(law, error, details, own=own, checks=[jobs.flow_balance()])
+    return Result(law, error, details, own=own, checks=[jobs.flow_balance()], errors=errors)
 
 
 def trapped(counts: tuple[int, ...], observed: State) -> Result:

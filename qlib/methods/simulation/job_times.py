@@ -12,7 +12,7 @@ from qlib.methods.simulation.intervals import Averager, by_batch, half_width, ra
 from qlib.methods.simulation.job_runs import JobRun
 from qlib.methods.simulation.sampled import SampledTime
 from qlib.models import Model, Polling, Switch
-from qlib.solution import Check
+from qlib.solution import Check, largest_ratio
 
 WAIT, SOJOURN = 1, 2  # their places in a run's sums and samples; place 0 is for the stream
 _BLURRED = 0.01  # a clock whose rounding is this share of a mean sojourn time is reported
@@ -59,6 +59,11 @@ class JobEstimates:
         unseen = ratio(3 * self.mean(SOJOURN), self._sums[0].sum(axis=0))
         error = np.maximum(self.averager.half_width(self._sums[which], self._sums[0]), unseen)
         return error + (np.inf if lacks_moment(self._model, 2) else 0)
+
+    def relative_error(self, which: int) -> float:
+        """Return the largest ratio of `error` to `mean`, over the streams that had jobs."""
+        seen = self._sums[0].any(axis=0)
+        return largest_ratio(self.error(which)[seen], self.mean(which)[seen])
 
     def distribution(self, which: int, i: int) -> SampledTime:
         """Return the distribution of the wait or the sojourn time of stream ``i``."""

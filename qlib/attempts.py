@@ -1,0 +1,240 @@
+"""The order in which a bare ``solve()`` tries the methods, and how much room each one gets.
+
+A method made for the model goes first. The cost of the general methods is hard to foresee, so each
+gets a short trial, and only one that looks promising gets more. Simulation is the last resort.
+Room is counted in states and operations, never by the clock, so the choice is reproducible.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from qlib import registry
+from qlib.errors import LimitError, MethodError, collect_accuracy
+from qlib.registry import Declaration
+from qlib.solution import Solution
+
+if TYPE_CHECKING:
+    from qlib.models.base import Model
+
+_TOL = 1e-8  # asked of a method whose own default is looser
+_EXACT = 1e-7  # the loosest such default; an answer with a larger error is called an estimate
+_SIMULATION = {"precision": 0.02, "seed": 0}
+_USEFUL = 5e-3  # an answer with a smaller relative error beats a simulation
+
+_TRIAL = 4000  # states in a short trial, which takes about a twentieth of a second
+_LONG = 48_000  # and in a long one; twelve times the states give about 2.4 times the digits,
+_PROMISING = 2e-3  # so a short trial that is this accurate earns a long one
+_WORK = 2e4  # operations of `iteration` that take as long as one state
+_PHASES = 700  # a strip this wide takes about as long as a long trial
+_CHAIN_QUEUES = 3  # with more queues, a trial of truncation gives no digit
+_MANY_QUEUES = 12  # and with more than these, even listing the first states is slow
+
+
+class Attempt(NamedTuple):
+    """A solution by one method.
+
+    Attributes
+    ----------
+    solution, notes
+        The solution and its warnings.
+    room
+        The work that it was allowed, counted in plain states; infinite if it had its defaults.
+    excused
+        Whether a missed ``tol`` needs no warning, because it was the bare solve that chose it or
+        cut the method short, and the answer says how accurate it is.
+    """
+
+    solution: Solution
+    notes: list[str]
+    room: float
+    excused: bool = False
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether the method had less room than it has by default."""
+        return self.room < math.inf
+
+    @property
+    def sound(self) -> bool:
+        """Whether the answer passed the method's own checks."""
+        return all(check.holds for check in self.solution.checks)
+
+    @property
+    def error(self) -> float:
+        """The largest relative error of a mean; infinite if the answer is not `sound`."""
+        error = self.solution.relative_error()
+        return error if self.sound and not math.isnan(error) else math.inf
+
+    @property
+    def infinite(self) -> bool:
+        """Whether a mean is infinite, so that it has no relative error."""
+        return self.sound and bool(np.isinf(self.solution.headline()[1]).any())
+
+    @property
+    def doubts(self) -> list[str]:
+        """The warnings that the reader must get."""
+        missed = f"{self.solution.method} did not reach tol"
+        return [note for note in self.notes if not (self.excused and note.startswith(missed))]
+
+    def labelled(self) -> Solution:
+        """Return the solution, as an estimate if it is `excused` and far from exact."""
+        solution = copy.copy(self.solution)
+        if self.excused and solution.kind == "exact" and self.error > _EXACT:
+            solution.kind = "estimate"
+        return solution
+
+
+class Attempts:
+    """Runs methods on a model as they are needed, and each with a given room only once.
+
+    Parameters
+    ----------
+    model
+        A stable model.
+    options
+        The caller's ``tol``, ``seed`` and ``progress``, for each method that has them.
+    """
+
+    def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
+        self._model, self._options = model, options
+        self._made: dict[tuple[str, float, float | None], Attempt | MethodError] = {}
+
+    def giving(self, quantity: str) -> Iterator[Attempt]:
+        """Yield the attempts worth asking for a quantity, best first, making them as needed."""
+        declared = registry.applicable(self._model)
+        methods = [declared[name] for name in self._model.methods_giving(quantity)]
+        exact = [one for one in methods if one.kind != "approximation" and "tol" in one.options()]
+        general = [one for one in exact if "max_states" in one.options()]
+        # Where simulation can follow the jobs it is quick, so the others must hurry.
+        simulation = declared.get("simulation")
+        hurry = bool(simulation and "sojourn_time" in simulation.gives)
+        hurry = hurry and "tol" not in self._options
+
+        # 1. The methods made for the model. They warn if they miss their tol, as when named.
+        for one in exact:
+            attempt = None if one in general else self._run(one, _LONG if hurry else math.inf)
+            if attempt and (attempt.error <= _USEFUL or attempt.infinite):
+                yield attempt
+        # 2. The general methods: any that meets its tol, and else the nearest, if it is useful.
+        missed = []
+        for attempt in self._trials(general, hurry):
+            if attempt.notes:
+                missed.append(attempt)
+            else:
+                yield attempt
+        nearest = min(missed, key=lambda attempt: attempt.error, default=None)
+        if nearest and nearest.error <= _USEFUL:
+            yield nearest
+        # 3. Simulation.
+        if simulation in methods and simulation and (attempt := self._run(simulation, math.inf)):
+            yield attempt
+        # 4. If all that has failed, whatever a method can do with all its usual room.
+        for one in exact:
+            if attempt := self._run(one, math.inf):
+                yield attempt
+
+    def _trials(self, general: list[Declaration], hurry: bool) -> Iterator[Attempt]:
+        """Give the general methods a short trial each, and then more room to the best."""
+        queues = self._model.queues
+        if hurry and queues > _CHAIN_QUEUES:
+            general = [
+                one for one in general if one.name != "truncation" and queues <= _MANY_QUEUES
+            ]
+        # In the plane the cost is about linear in the states, so the first method needs no trial.
+        if general and queues <= 2 and (self._model.work_for_a_state == 1 or not hurry):
+            if attempt := self._run(general[0], _LONG if hurry else math.inf):
+                yield attempt
+            general = general[1:]
+        errors = []
+        for one in general:
+            attempt = self._run(one, _TRIAL)
+            errors.append(attempt.error if attempt else math.inf)
+            if attempt:
+                yield attempt
+        if not general or (hurry and min(errors) > _PROMISING):
+            return
+        best = general[errors.index(min(errors))]
+        if attempt := self._run(best, _LONG):
+            yield attempt
+        if attempt and attempt.error < math.inf and not hurry:
+            yield from filter(None, [self._run(best, math.inf)])
+
+    def loosened(self, attempt: Attempt, tol: float) -> Attempt:
+        """Repeat an attempt that was cut short, asking for less."""
+        declared = registry.choose(self._model, attempt.solution.method)
+        return self._run(declared, attempt.room, tol) or attempt
+
+    def _limits(self, defaults: Mapping[str, Any], room: float) -> dict[str, int]:
+        """Return the options that hold a method to about the work of ``room`` plain states."""
+        if room == math.inf:
+            return {}
+        limits = {"max_states": room / self._model.work_for_a_state, "max_phases": _PHASES}
+        if {"max_work", "max_states"} <= defaults.keys():  # its states cost next to nothing
+            limits = {"max_work": room * _WORK}
+        return {name: math.ceil(n) for name, n in limits.items() if n < defaults.get(name, 0)}
+
+    def _run(self, declared: Declaration, room: float, tol: float | None = None) -> Attempt | None:
+        """Return a method's attempt, or ``None`` if it refuses."""
+        defaults = declared.options()
+        limits = self._limits(defaults, room)
+        key = declared.name, room if limits else math.inf, tol
+        if key not in self._made:
+            options = {"tol": min(defaults.get("tol", _TOL), _TOL), **_SIMULATION, **self._options}
+            options |= {} if tol is None else {"tol": tol}
+            options = {name: value for name, value in options.items() if name in defaults}
+            try:
+                self._made[key] = self._attempt(declared, options | limits, key[1])
+            except MethodError as refusal:
+                # The reader's own rates may have no single steady state. No other method helps.
+                if (
+                    self._model.arbitrary_rates
+                    and not self._made
+                    and not isinstance(refusal, LimitError)
+                ):
+                    raise
+                self._made[key] = refusal
+        made = self._made[key]
+        return made if isinstance(made, Attempt) else None
+
+    def _attempt(self, declared: Declaration, options: dict[str, Any], room: float) -> Attempt:
+        """Solve, and decide which of the warnings the reader must get."""
+        with collect_accuracy() as notes:
+            solution = registry.solve(self._model, declared.name, options)
+        # Only a limit on states cuts a method short. Other limits make it refuse, or do nothing.
+        defaults = declared.options()
+        attempt = Attempt(solution, notes, room if "max_states" in defaults else math.inf)
+        if (asked := self._options.get("tol")) is None:
+            allowed = _USEFUL if attempt.cut_short else defaults.get("tol", 0)
+            return attempt._replace(excused=bool(notes) and attempt.error <= allowed)
+        if declared.kind == "estimate" and not attempt.error <= asked:
+            notes.append(
+                f"no method reached tol={asked:g}; this is a simulation, with a relative error of "
+                f"{attempt.error:.1e}"
+            )
+        return attempt
+
+    def with_options(self, options: dict[str, Any]) -> Attempt:
+        """Return the attempt of the first method that has all the options, with its usual room."""
+        usable = (d for d in registry.applicable(self._model).values() if d.kind != "approximation")
+        able = [declared for declared in usable if options.keys() <= declared.options().keys()]
+        declared = able[0] if able else registry.choose(self._model, None)  # which will explain
+        return self._attempt(declared, options, math.inf)
+
+    def failed_checks(self, chosen: Attempt) -> list[str]:
+        """Return the warnings of the other attempts so far that failed a check of their own."""
+        made = [one for one in self._made.values() if isinstance(one, Attempt)]
+        others = [one for one in made if one.solution is not chosen.solution and not one.sound]
+        ending = f"The answer is by {chosen.solution.method} instead."
+        return [f"{' '.join(one.notes)} {ending}" for one in others[:1]]
+
+    def give_up(self) -> NoReturn:
+        """Raise the first method's refusal, when no method has given the means."""
+        registry.choose(self._model, None)  # which raises if none applies
+        refusals = (made for made in self._made.values() if isinstance(made, MethodError))
+        raise next(refusals, MethodError("only approximations apply: name one of model.methods"))
