@@ -39,7 +39,7 @@ class Answers(Solution):
     def __init__(self, attempts: Attempts, first: Attempt) -> None:
         self._attempts, self._first, self._lead = attempts, first, first.labelled()
         vars(self).update(vars(self._lead))
-        self._sources = {"mean": self._lead}
+        self._sources, self._leads = {"mean": self._lead}, {"mean": True}
 
     @property
     def sources(self) -> Table:
@@ -89,10 +89,11 @@ class Answers(Solution):
     def _candidates(self, quantity: str) -> Iterator[Attempt]:
         """Return the attempts that may give a quantity, best first; each is made when reached."""
         others = self._attempts.giving(quantity)
-        # An exact method that lacks the means may still beat a simulation at something else.
-        if self.method == "simulation" and quantity == "mean_workload":
-            return itertools.chain(others, [self._first])
-        return itertools.chain([self._first], others)
+        if quantity not in self._leads:
+            self._leads[quantity] = self.method in self.model.methods_giving(quantity)
+        # A method that is not listed for a quantity may still give a part of it.
+        order = ([self._first], others) if self._leads[quantity] else (others, [self._first])
+        return itertools.chain(*order)
 
     def _ask(self, attempt: Attempt, quantity: str, args: tuple[Any, ...]) -> _Reply:
         solution = attempt.labelled()

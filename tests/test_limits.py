@@ -161,7 +161,7 @@ class Counting(qlib.ShortestQueue):
 def peak_bytes(model, customers):
     tracemalloc.start()
     try:
-        model.solve("simulation", customers=customers, seed=1, progress=False)
+        model.solve("simulation", customers=customers, seed=1, progress=False, jobs=False)
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

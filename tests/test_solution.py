@@ -76,8 +76,8 @@ def test_choosing_a_method(declare):
         SWITCH.solve("trial")
     with pytest.raises(qlib.MethodError, match="did you mean 'compensation'"):
         SWITCH.solve("compensaton")
-    with pytest.raises(TypeError, match="no option 'terms'; its options are: tol, max_terms"):
-        SWITCH.solve(terms=3)
+    with pytest.raises(TypeError, match="no option 'turns'; its options are: tol, max_terms"):
+        SWITCH.solve(turns=3)
     with pytest.raises(ValueError, match="tol must be"):
         SWITCH.solve(tol=0)
 

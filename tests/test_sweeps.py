@@ -64,6 +64,10 @@ def test_a_seed_gives_the_same_numbers_on_any_executor(name):
     table, solution = results(None)
     with EXECUTORS[name]() as executor:
         remote_table, remote_solution = results(executor)
+        unseeded = qlib.sweep(
+            QUEUE, {"servers": [9] * 3}, "simulation", executor=executor, customers=5000
+        )
+    assert len({mean[0] for mean in unseeded["mean"]}) == 3
     assert repr(remote_table) == repr(table) and table["status"] == ["ok", "ok", "inaccurate"]
     assert table[0]["mean"] != table[1]["mean"]
     assert_array_equal(remote_solution.details.batch_means, solution.details.batch_means)

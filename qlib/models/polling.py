@@ -175,9 +175,14 @@ class Polling(PoissonStreams):
 
     def methods_giving(self, quantity: str) -> list[str]:
         """Return the methods whose solutions have the member ``quantity``, such as ``"pmf"``."""
-        if quantity in ("mean_waiting_time", "mean_sojourn_time") and not any(self.stream_rates):
+        if quantity in ("mean_waiting_time", "mean_sojourn_time") and not all(self.stream_rates):
+            # Only a method that computes the waits itself knows that of a rare arrival.
             declared = registry.applicable(self).values()
-            return [found.name for found in declared if "mean_waiting_time" in found.gives]
+            exact = [
+                d.name for d in declared if "mean_waiting_time" in d.gives and d.kind == "exact"
+            ]
+            if exact or not any(self.stream_rates):
+                return exact
         return super().methods_giving(quantity)
 
     def clocks(self, state: State) -> Iterator[Clock]:

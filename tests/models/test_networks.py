@@ -19,8 +19,10 @@ def test_jackson_network_has_a_product_form():
     assert solution.kind == "exact" and model.load == pytest.approx(loads[0])
     assert solution.pmf(2, 1) == pytest.approx(((1 - loads) * loads ** [2, 1]).prod(), rel=1e-7)
     assert solution.mean_workload() == pytest.approx(loads / (1 - loads), rel=1e-7)
-    with pytest.raises(qlib.MethodError, match="share a queue.*none does"):
-        solution.mean_sojourn_time()
+    with pytest.raises(qlib.MethodError, match="share a queue.*that do: simulation"):
+        model.solve("truncation").mean_sojourn_time()
+    # Little's law, for the two streams together.
+    assert solution.mean_sojourn_time() @ [0.2, 0.1] == pytest.approx(solution.mean().sum(), 0.02)
 
 
 def test_tandem_times_cover_both_stations():

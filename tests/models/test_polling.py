@@ -91,4 +91,6 @@ def test_a_limited_model_with_a_rare_arrival_goes_to_the_method_that_gives_its_w
     busy = Polling(arrival_rates=[0.1] * 4, service_times=Exponential(mean=1), disciplines=1)
     assert busy.methods[:2] == ["power_series", "iteration"]
     solution = busy.replace(arrival_rates=[0.1, 0.1, 0, 0.1]).solve()
-    assert solution.method == "iteration" and (solution.mean_waiting_time() > 0).all()
+    assert (solution.mean_waiting_time() > 0).all() and solution.sources[-1][
+        "method"
+    ] == "iteration"

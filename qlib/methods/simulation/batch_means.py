@@ -162,8 +162,8 @@ def simulation(
     Returns
     -------
     Result
-        With `SimulationDetails`. Of a run by jobs with more than three queues, covariances and
-        probabilities come from a sample of the states. Of a run by states that visits more than
+        With `SimulationDetails`. Of a long run by jobs, covariances and probabilities come from
+        a sample of the states. Of a run by states that visits more than
         500,000 different ones, only means and covariances are kept.
     """
     copies = validate.integer("replications", replications, 1)

@@ -15,9 +15,10 @@ from qlib.progress import Progress
 _WINDOW = 8192  # customers in a window, at most: its arrays then stay in the processor's cache
 _WINDOW_EVENTS = 1 << 19  # and the most events, where a customer makes many
 _MAX_TIMES = 1_000_000  # jobs whose times are kept; of a longer run, a random sample
-_FEW_QUEUES = 3  # up to here every state is kept, since few of them are different
-_MAX_STATES = 200_000  # with more queues, about this many are kept,
+_MAX_STATES = 300_000  # states that are kept, likewise,
 _MAX_LENGTHS = 4_000_000  # holding this many queue lengths at most
+_FEW_QUEUES = 3  # up to here few states are different, so any number of them fits,
+_LEAST_SHARE = 0.1  # and this share is kept; states so close together add little to each other
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,8 @@ def follow_jobs(
             moments += len(window.leaves.times) + size
             bar.update((done + 1) / total)
         moments_to_come = moments / discarded * pieces * in_a_piece
-        state_share = 1 if model.queues <= _FEW_QUEUES else min(room / moments_to_come, 1)
+        least = _LEAST_SHARE if model.queues <= _FEW_QUEUES else 0
+        state_share = min(max(room / moments_to_come, least), 1)
         for piece in range(pieces):
             jobs.append(JobTimes(model, job_shares, rng))
             for done in range(1, in_a_piece + 1):

@@ -14,7 +14,7 @@ class Lengths:
     """The queue lengths along a run.
 
     Their means cost the same for each step however many queues there are. Writing down a whole
-    state does not, so with many queues only a share of the states is kept, chosen at random.
+    state does not, so in a long run only a share of the states is kept, chosen at random.
 
     Attributes
     ----------
