@@ -56,6 +56,23 @@ def shortest_queue(rng, load, unit):
 
 
 @maker
+def shortest_queue_choices(rng, load, unit):
+    rates = spread(rng, 3) ** 0.2 / unit
+    choices = int(rng.choice([1, 2, 2]))
+    light = qlib.ShortestQueue(arrival_rate=1 / unit, service_rates=rates, choices=choices)
+    return light.replace(arrival_rate=load / light.load / unit)
+
+
+@maker
+def shortest_queue_times(rng, load, unit):
+    means, scv = spread(rng, 2) * unit, rng.choice([0.5, 3])
+    return qlib.ShortestQueue(
+        arrival_rate=load * (1 / means).sum(),
+        service_times=[qlib.fit_distribution(mean=mean, scv=scv) for mean in means],
+    )
+
+
+@maker
 def shorter_queue_polling(rng, load, unit):
     return qlib.ShorterQueuePolling(arrival_rate=load / unit, service_rate=1 / unit)
 
@@ -95,6 +112,16 @@ def coupled_processors(rng, load, unit):
 def multi_server(rng, load, unit):
     servers, (time,) = rng.integers(1, 6), times(rng, [unit])
     return qlib.MultiServer(arrival_rate=load * servers / unit, service_time=time, servers=servers)
+
+
+@maker
+def multi_server_general(rng, load, unit):
+    samples = spread(rng, 5) * unit
+    servers, time = 1, qlib.Empirical(samples)
+    if rng.random() < 0.5:
+        servers, time = int(rng.choice([1, 2, 3, 10])), qlib.Deterministic(unit)
+    rate = load * servers / time.mean()
+    return qlib.MultiServer(arrival_rate=rate, service_time=time, servers=servers)
 
 
 @maker
@@ -164,6 +191,57 @@ def markov_model(rng, load, unit):
     return qlib.MarkovModel(start=(0, 0), transitions=tandem)
 
 
+def birth_death(up, down, last, unit):
+    """A chain whose rule carries its mean, by the product formula up to the state ``last``."""
+
+    def moves(state):
+        (n,) = state
+        return [((n + 1,), up(n) / unit), ((n - 1,), down(n) / unit if n else 0)]
+
+    # The logarithms are summed outward from the mode, where the probabilities need their digits.
+    steps = np.log([up(n) / down(n + 1) for n in range(last)])
+    mode = int(np.append(0, steps.cumsum()).argmax())
+    weights = np.exp([*-steps[:mode][::-1].cumsum()[::-1], 0, *steps[mode:].cumsum()])
+    moves.mean = np.array([weights @ np.arange(last + 1) / weights.sum()])
+    return qlib.MarkovModel(start=(0,), transitions=moves, arrival_rates=[up(0) / unit])
+
+
+@maker
+def finite_chain(rng, load, unit):
+    room, servers = int(10 ** rng.uniform(0.3, 3.2)), int(rng.choice([1, 1, 3, 40]))
+    rate, sources = servers * load ** rng.choice([1, -1]), rng.random() < 0.3
+
+    def up(n):  # a finite buffer, or machines that break down
+        return rate * (1 - n / room if sources else n < room)
+
+    return birth_death(up, lambda n: min(n, servers), room, unit)
+
+
+@maker
+def many_servers(rng, load, unit):
+    servers, patience = int(10 ** rng.uniform(0.5, 3)), rng.choice([0.3, 1, 5])
+    rate = servers * load * rng.choice([1, 1.3])
+
+    def down(n):
+        return min(n, servers) + patience * max(n - servers, 0)
+
+    return birth_death(lambda n: rate, down, 3 * servers + 300, unit)
+
+
+@maker
+def two_modes(rng, load, unit):
+    load, threshold = np.clip(load, 0.01, 0.9), int(10 ** rng.uniform(0.7, 2.7))
+    end, finite = int(threshold * rng.choice([1.3, 1.9, 2, 2.1, 3])), rng.random() < 0.5
+
+    def down(n):  # the server is overloaded for a stretch
+        return load**2 if threshold < n <= end else 1
+
+    def up(n):
+        return load * (n < end or not finite)
+
+    return birth_death(up, down, end + 500 * (not finite), unit)
+
+
 @maker
 def fork_join(rng, load, unit):
     means, solo = spread(rng, 2) * unit, rng.choice([0, 0, 0.3])
@@ -210,6 +288,69 @@ def feedback_priority(rng, load, unit):
     )
 
 
+def gentle_models(unit):
+    """Return models that every method solves, chosen to reach those that the draws seldom do."""
+    exp, fast = qlib.Exponential(mean=unit), qlib.Exponential(mean=unit / 2)
+    erlang, fixed = qlib.Erlang(2, mean=unit), qlib.Deterministic(unit)
+    rate = 0.4 / unit
+    equal = {"arrival_rates": [rate / 2] * 2, "service_times": exp}
+    unequal = {"arrival_rates": [rate / 2, rate / 3], "service_times": [exp, fast]}
+    speeds = {"shared_speeds": [0.6, 0.6], "solo_speeds": [1.1, 1.1]}
+    gaps = qlib.Erlang(2, mean=3 * unit)
+
+    def walk(*interior):
+        steps = dict(zip([(1, -1), (-1, 1), (-1, 0), (0, -1)], interior, strict=True))
+        regions = {
+            "interior": steps,
+            "horizontal": {(-1, 1): 0.5, (-1, 0): 2, (1, 0): 0.3, (0, 1): 0.4},
+            "vertical": {(1, -1): 0.6, (0, -1): 2, (1, 0): 0.4, (0, 1): 0.3},
+            "origin": {(1, 0): 0.5, (0, 1): 0.4},
+        }
+        per_unit = {k: {s: q / unit for s, q in rates.items()} for k, rates in regions.items()}
+        return qlib.QuarterPlaneWalk(**per_unit)
+
+    return [
+        qlib.Switch(arrival_probs=[0.6, 0.6]),
+        qlib.Switch(arrival_probs=[0.7, 0.5], routing=[[0.6, 0.4], [0.3, 0.7]]),
+        qlib.ShortestQueue(arrival_rate=2 * rate, service_rates=[1 / unit] * 2),
+        qlib.ShortestQueue(arrival_rate=2 * rate, service_rates=[1 / unit] * 3, choices=2),
+        qlib.ShorterQueuePolling(arrival_rate=rate, service_rate=1 / unit),
+        qlib.LongestQueue(**equal, preemptive=True),
+        qlib.LongestQueue(**unequal, preemptive=False),
+        qlib.Priority(**unequal, preemptive=False),
+        qlib.Priority(**unequal, preemptive=True, servers=2),
+        qlib.Priority(arrival_rates=[rate / 3] * 3, service_times=exp, preemptive=False, servers=2),
+        qlib.Polling(**unequal, switchover_times=fast, disciplines=["exhaustive", "gated"]),
+        qlib.Polling(**unequal, switchover_times=qlib.Exponential(mean=unit / 9), disciplines=1),
+        qlib.GPS(**equal, weights=[1, 1]),
+        qlib.CoupledProcessors(**equal, **speeds),
+        qlib.MultiServer(arrival_rate=rate, service_time=erlang, servers=1),
+        qlib.MultiServer(arrival_rate=2 * rate, service_time=erlang, servers=2),
+        qlib.MultiServer(arrival_rate=rate, service_time=fixed, servers=1),
+        qlib.MultiServer(arrival_rate=4 * rate, service_time=fixed, servers=3),
+        qlib.ForkJoin(arrival_rate=rate, service_times=[exp, exp]),
+        qlib.ForkJoin(arrival_rate=rate / 2, service_times=[erlang, fast]),
+        qlib.PairedService(arrival_rates=[rate, rate / 2], service_time=exp),
+        qlib.RestrictedSharing(
+            arrival_rates=[rate / 2, rate], service_rates=[1 / unit, 2 / unit], limits=[2, 1]
+        ),
+        qlib.SemiMarkovQueue(
+            transition_probs=[[0.8, 0.2], [0.2, 0.8]],
+            interarrival_times=[gaps, qlib.Exponential(rate=rate)],
+            service_times=exp,
+        ),
+        qlib.TwoStationNetwork(
+            interarrival_times=[gaps, None], service_times=exp, routing=[[0, 1], [0.1, 0]]
+        ),
+        qlib.FeedbackPriority(interarrival_times=gaps, service_times=fast),
+        walk(0.5, 0.4, 1, 1.2),
+        *(
+            make(np.random.default_rng(1), 0.3, unit)
+            for make in (unreliable_servers, interrupted_poisson, strip, markov_model)
+        ),
+    ]
+
+
 # For each of these, reversing the arguments named exchanges the queues.
 REVERSED = {
     qlib.ShortestQueue: "service_rates",
@@ -233,4 +374,6 @@ def mirrored(model):
         names = "interior", "horizontal", "vertical", "origin"
         return qlib.QuarterPlaneWalk(**dict(zip(names, steps, strict=True)))
     fields = REVERSED.get(type(model), "").split()
+    if isinstance(model, qlib.ShortestQueue) and model.service_times:
+        fields = ["service_times"]
     return model.replace(**{f: getattr(model, f)[::-1] for f in fields}) if fields else None

@@ -1,14 +1,16 @@
 """Every method on random models: right within its stated error, or warning.
 
 TRUST_DRAWS sets the models drawn for each class, and TRUST_FIRST the first seed.
-With -s, each test prints its counts.
+A fixed list of gentle models makes sure that every method solves, and is judged, on every class
+that it is declared for. With -s, each test prints its counts.
 """
 
 import contextlib
+import dataclasses
 import os
 import runpy
 from collections import Counter
-from functools import cache, partial
+from functools import cache, partial, wraps
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,13 +26,14 @@ draws = runpy.run_path(str(Path(__file__).with_name("draws.py")))
 FIRST, COUNT = int(os.environ.get("TRUST_FIRST", 0)), int(os.environ.get("TRUST_DRAWS", 2))
 # Small limits keep the run short. They also make many solves miss tol, which tests the warnings.
 LIMITS = {
-    "truncation": {"max_states": 2500},
-    "power_series": {"max_states": 2500, "max_terms": 60},
-    "precedence": {"max_states": 2500},
+    "truncation": {"max_states": 2500, "progress": False},
+    "power_series": {"max_states": 2500, "max_terms": 60, "progress": False},
+    "precedence": {"max_states": 2500, "progress": False},
     "iteration": {"max_states": 10_000},
     "simulation": {"customers": 20_000, "max_events": 500_000, "progress": False},
 }
 ANY_WIDTH = 1e100  # stands for the tol of a bound, which is held to its stated error alone
+ROUGHLY = 3  # the factor by which an approximation for heavy traffic may miss a gentle model
 
 
 def model_for(name, seed, unit):
@@ -51,10 +54,12 @@ def solve(model, method, **options):
         return model.solve(method, **LIMITS.get(method, {}), **options), bool(notes)
 
 
-def waits(s):
-    """Return the distributions of the waits that a solution gives, by stream."""
-    streams = np.flatnonzero(s.model.stream_rates or 1)
-    return {i: wait for i in streams if (wait := quietly(partial(s.waiting_time, i)))}
+def wrong_means(s, name, means, floors):
+    """Yield the streams whose distribution of a time does not have the mean that is given."""
+    for i in np.flatnonzero(s.model.stream_rates or 1):
+        mean = quietly(lambda i=i: getattr(s, name)(i).mean())
+        if mean is not None and not np.isclose(mean, means[i], rtol=2e-5, atol=floors[i]):
+            yield f"{name}({i}) has a distribution with mean {mean}, and the mean {means[i]}"
 
 
 def inconsistencies(s):
@@ -71,19 +76,18 @@ def inconsistencies(s):
         yield f"a marginal with the sum and mean {moments}, and the mean {mean[0]}"
     stays = quietly(s.mean_sojourn_time)
     # The switch does not count the job in service, and a forked job is in several queues.
-    plain = model.stream_rates and type(model).__name__ not in ("Switch", "ForkJoin")
+    # A chain of the reader's may lose jobs.
+    plain = model.stream_rates and type(model).__name__ not in ("Switch", "ForkJoin", "MarkovModel")
     if plain and mean is not None and stays is not None:
         rates = np.array(model.stream_rates)
         present = rates[rates > 0] @ stays[rates > 0]
         if not np.isclose(present, mean.sum(), rtol=1e-6, atol=0):
             yield f"Little's law: {present} against {mean.sum()}"
+    if stays is not None:
+        yield from wrong_means(s, "sojourn_time", stays, 0 * stays)
     if (delays := quietly(s.mean_waiting_time)) is None:
         return
-    for i, wait in waits(s).items():
-        if (own := quietly(wait.mean)) is not None:
-            floor = 0 if stays is None else 1e-9 * stays[i]
-            if not np.isclose(own, delays[i], rtol=2e-5, atol=floor):
-                yield f"wait {i} has a distribution with mean {own}, and the mean {delays[i]}"
+    yield from wrong_means(s, "waiting_time", delays, 0 * delays if stays is None else 1e-9 * stays)
     law = qlib.pseudo_conservation_law if isinstance(model, qlib.Polling) else qlib.conservation_law
     try:
         gap = law(model).gap(delays)
@@ -93,9 +97,19 @@ def inconsistencies(s):
         yield f"conservation law missed by {gap}"
 
 
-def tails(s, times):
-    """Return the chances of a longer wait than each of ``times``, for the last stream."""
-    return s.waiting_time(s.model.streams - 1).sf(times)
+def tails(s, name, times):
+    """Return the chances of a longer time than each of ``times``, for the last stream."""
+    return getattr(s, name)(s.model.streams - 1).sf(times)
+
+
+def lopsided(state):
+    """A function of a state that is not a polynomial, and tells its first entry from its last."""
+    return (state[0] > 0) + state[-1] * 0.5 ** state[0]
+
+
+def expectation(s):
+    # A sum over the probabilities of long queues would take most of the test's time.
+    return s.expect(lopsided) if np.prod(1 + 4 * s.mean()) < 100 else None
 
 
 # What two unwarned solutions must agree on besides the means, with the absolute error allowed.
@@ -104,23 +118,33 @@ QUESTIONS = {
     "marginal": (lambda s: s.marginal(s.model.queues - 1).sf([0, 3, 30]), 1e-7),
     "var": (lambda s: s.var(), 1e-9),
     "corr": (lambda s: np.nan_to_num(s.corr()), 1e-5),
+    "expect": (expectation, 1e-7),
     "workload": (lambda s: s.mean_workload(), 0),
     "sojourn": (lambda s: s.mean_sojourn_time()[np.greater(s.model.stream_rates or 1, 0)], 0),
 }
 
 
-def disagreements(good):
-    """Yield the questions to which unwarned solutions of one model give different answers."""
+def disagreements(good, compared):
+    """Yield the questions to which unwarned solutions of one model give different answers.
+
+    The methods whose workloads were compared are added to ``compared``.
+    """
     questions = dict(QUESTIONS)
     for s in good:
         if (stays := quietly(s.mean_sojourn_time)) is not None and np.isfinite(stays[-1]):
-            questions["wait"] = partial(tails, times=stays[-1] * np.array([0, 0.37, 2.9])), 1e-7
+            times = stays[-1] * np.array([0, 0.37, 2.9])
+            for name in ("waiting_time", "sojourn_time"):
+                questions[name] = partial(tails, name=name, times=times), 1e-7
             break
     for question, (ask, floor) in questions.items():
         answers = [(s, a) for s in good if (a := quietly(partial(ask, s))) is not None]
+        if question == "workload" and len(answers) > 1:
+            compared.update(s.method for s, _ in answers if s.headline()[0] == "mean workload")
         for s, answer in answers:
             first, expected = answers[0]
-            if question in ("wait", "marginal") and not np.all((answer >= 0) & (answer <= 1)):
+            if question.endswith(("_time", "marginal")) and not np.all(
+                (answer >= 0) & (answer <= 1)
+            ):
                 yield f"{question} has the probabilities {answer} by {s.method}"
             if not np.allclose(answer, expected, rtol=2e-5, atol=floor):
                 yield f"{question} is {answer} by {s.method}, and {expected} by {first.method}"
@@ -136,42 +160,58 @@ class Outcome(NamedTuple):
     warned: bool
 
 
-def misses(outcomes, tally, label):
-    """Judge each outcome by the most accurate one of another method, and by its own twin."""
+def misses(outcomes, tally, label, compared):
+    """Judge each outcome by the most accurate one of another method, and by its own twin.
+
+    The methods that did not warn and had a judge are added to ``compared``.
+    """
     for one in outcomes:
         good = [other for other in outcomes if other is not one and not other.warned]
         twins = [other for other in good if other.method == one.method]
         others = [other for other in good if other.method != one.method]
         judges = sorted(others, key=lambda other: other.error.sum())[:1]
+        if one.method == "product formula":
+            continue
         for judge in judges + twins:
             off = abs(one.mean - judge.mean) - judge.error - 4e-16 * judge.mean
             if judge.method != one.method:
                 tally["judged"] += 1
+                if not one.warned and any(other.tol < ANY_WIDTH for other in others):
+                    compared.add(one.method)
                 if not np.all(off <= one.error):
                     tally["uncovered"] += 1
                     print(f"{label}: {one} is off by {off}, says {judge.method}")
-            if not one.warned and not np.all(off <= one.tol * judge.mean):
+            # A bound has no tol, and must simply hold.
+            allowed = one.error if one.tol == ANY_WIDTH else one.tol * judge.mean
+            if not one.warned and not np.all(off <= allowed):
                 yield f"{one} against {judge}"
 
 
-def simulate(model, seed, outcomes, tally, label):
+def simulate(model, seed, known, tally, label, compared):
     """Count the intervals of a short simulation that cover a mean known from another method."""
-    known = [one for one in outcomes if not one.warned and one.tol < 1e-6]
-    s, warned = (known and solve(model, "simulation", seed=seed)) or (None, True)
+    s, warned = solve(model, "simulation", seed=seed) or (None, True)
     if not warned:
-        off = (abs(s.mean() - known[0].mean) / np.maximum(s.error, 1e-300))[known[0].mean > 0]
+        off = (abs(s.mean() - known.mean) / np.maximum(s.error, 1e-300))[known.mean > 0]
         tally.update({"intervals": len(off), "intervals that miss": int((off > 1).sum())})
         if (off > 3).any():
-            print(f"{label}: simulation gives {s.mean()} ± {s.error}, not {known[0].mean}")
+            print(f"{label}: simulation gives {s.mean()} ± {s.error}, not {known.mean}")
+        else:  # for some general times, each is the only judge of the other
+            compared.update(["simulation", known.method])
 
 
-def faults(name, seed, tally):
+def approximate(model, known, compared):
+    """Add to ``compared`` the approximations that are roughly right."""
+    for method, declared in registry.applicable(model).items():
+        if declared.kind == "approximation" and (s := quietly(partial(model.solve, method))):
+            if 1 / ROUGHLY < s.mean().sum() / known.mean.sum() < ROUGHLY:
+                compared.add(method)
+
+
+def faults(model, twin, seed, tally, label, compared):
     """Solve a model and its twin, which has another time unit and, if it can, swapped queues."""
-    unit, other_unit = [(1.0, 3.0), (1e-6, 1e6), (1e6, 1e-6)][seed % 3]
-    model, twin = model_for(name, seed, unit), model_for(name, seed, other_unit)
-    if not model.stable:
-        return
     mirror, outcomes = draws["mirrored"](twin), []
+    if (exact := getattr(getattr(model, "rule", None), "mean", None)) is not None:
+        outcomes.append(Outcome("product formula", exact, 1e-13 * exact, 1e-13, False))
     for version, order in (model, 1), (mirror or twin, -1 if mirror else 1):
         good = []
         for method, declared in registry.applicable(version).items():
@@ -189,21 +229,64 @@ def faults(name, seed, tally):
         if version is model:
             for s in good:
                 yield from (f"{model} by {s.method}: {fault}" for fault in inconsistencies(s))
-            yield from (f"{model}: {fault}" for fault in disagreements(good))
-    simulate(model, seed, outcomes, tally, f"{name} {seed}")
-    yield from (f"{model}: {fault}" for fault in misses(outcomes, tally, f"{name} {seed}"))
+            yield from (f"{model}: {fault}" for fault in disagreements(good, compared))
+    known = [one for one in outcomes if not one.warned and one.tol < 1e-6]
+    # No run crosses the valley between two modes, so simulation cannot judge them or be judged.
+    if known and not label.startswith("two_modes"):
+        simulate(model, seed, known[0], tally, label, compared)
+    if known and label.startswith("gentle"):
+        approximate(model, known[0], compared)
+    yield from (f"{model}: {fault}" for fault in misses(outcomes, tally, label, compared))
 
 
 @cache
 def examine(name):
     tally, found = Counter(), []
     for seed in range(FIRST, FIRST + COUNT):
+        units = [(1.0, 3.0), (1e-6, 1e6), (1e6, 1e-6)][seed % 3]
         try:
-            found += [f"seed {seed}: {fault}" for fault in faults(name, seed, tally)]
+            model, twin = (model_for(name, seed, unit) for unit in units)
+            if model.stable:
+                wrong = faults(model, twin, seed, tally, f"{name} {seed}", set())
+                found += [f"seed {seed}: {fault}" for fault in wrong]
         except Exception as error:  # keep going, so that a long run reports every fault
             found.append(f"seed {seed}: {error!r} for {model_for(name, seed, 1.0)}")
     print(name, dict(tally), *found, sep="\n")
     return tally, found
+
+
+GENTLE = list(zip(draws["gentle_models"](1.0), draws["gentle_models"](60.0), strict=True))
+CLASSES = sorted({type(model) for model, _ in GENTLE}, key=lambda kind: kind.__name__)
+
+
+def unjudged(kind):
+    """Return the declarations for a class that no gentle model has seen solve and pass a judge."""
+    waiting = {(d.name, d.scope) for d in registry.DECLARATIONS if issubclass(kind, d.model)}
+    for model, twin in GENTLE:
+        if type(model) is kind:
+            compared = set()
+            assert not list(faults(model, twin, 0, Counter(), "gentle", compared))
+            usable = registry.applicable(model).values()
+            waiting -= {(d.name, d.scope) for d in usable if d.name in compared}
+    return waiting
+
+
+@pytest.mark.parametrize("kind", CLASSES, ids=lambda kind: kind.__name__)
+def test_every_declared_method_solves_and_is_judged(kind):
+    assert not unjudged(kind)
+
+
+@pytest.mark.parametrize("name", ["compensation", "boundary_value", "truncation", "simulation"])
+def test_a_method_that_refuses_is_noticed(name, monkeypatch):
+    def refusing(declared):
+        @wraps(declared.solver)
+        def solver(model, **options):
+            raise qlib.MethodError("not today")
+
+        return dataclasses.replace(declared, solver=solver) if declared.name == name else declared
+
+    monkeypatch.setattr(registry, "DECLARATIONS", list(map(refusing, registry.DECLARATIONS)))
+    assert [method for method, _ in unjudged(qlib.ShorterQueuePolling)] == [name]
 
 
 @pytest.mark.parametrize("name", draws["MAKERS"])
@@ -221,7 +304,7 @@ def test_the_stated_error_covers_the_true_one():
 
 def test_every_model_is_drawn():
     drawn = {type(model_for(name, 0, 1.0)).__name__ for name in draws["MAKERS"]}
-    assert drawn == set(qlib.method_table()["model"])
+    assert drawn == set(qlib.method_table()["model"]) == {kind.__name__ for kind in CLASSES}
 
 
 def test_simulation_intervals_cover_in_heavy_traffic():
