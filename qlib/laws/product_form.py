@@ -6,6 +6,8 @@ from numpy.typing import ArrayLike
 from qlib.laws.base import Law, require_convergence
 from qlib.laws.discrete import Discrete
 
+_BLOCK = 1 << 14  # pairs of a term and a state that are evaluated at once
+
 
 class ProductForms(Law):
     """The law ``p(n) = sum_k weights[k] * prod_i (1 - factors[k, i]) * factors[k, i]**n[i]``.
@@ -41,10 +43,12 @@ class ProductForms(Law):
 
     def pmf(self, n: np.ndarray) -> np.ndarray:
         """Return the probability of each row of ``n``."""
-        total = np.zeros(len(n))
-        for weight, row, shift in self._terms():
-            covered = (n >= shift).all(axis=1)
-            total[covered] += weight * ((1 - row) * row ** (n[covered] - shift)).prod(axis=1)
+        total, count = np.zeros(len(n)), max(_BLOCK // max(len(n), 1), 1)
+        for end in range(len(self.weights), 0, -count):  # in a series, the smallest terms first
+            block = np.arange(max(end - count, 0), end)[::-1]
+            factors, steps = self.factors[block, None], n - self.shifts[block, None]
+            geometric = (1 - factors) * factors ** np.maximum(steps, 0) * (steps >= 0)
+            total += (self.weights[block, None] * geometric.prod(axis=2)).sum(axis=0)
         return total
 
     def pgf(self, *z: np.ndarray) -> np.ndarray:

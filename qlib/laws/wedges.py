@@ -9,6 +9,7 @@ from qlib.laws.base import Law
 from qlib.laws.discrete import Discrete
 
 _BLOCK = 512
+_FEW = 16  # for so few states, sharing their powers costs more than it saves
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,11 @@ class Wedges(Law):
     def series(self, states: np.ndarray) -> np.ndarray:
         """Return the sum of the terms at each row of ``states``, inside the corner or not."""
         total, shorter = np.zeros(len(states)), states.min(axis=1)
+        if len(states) <= _FEW:
+            least = shorter[:, None]
+            extra = states[:, self.side] - least - self.offset
+            covered = (states[:, 1 - self.side] == least) & (extra >= 0)
+            return (covered * self.alpha**least * self.beta ** (extra * covered)) @ self.weight
         for side, offset in np.ndindex(2, 2):
             terms = (self.side == side) & (self.offset == offset)
             extra = states[:, side] - shorter - offset

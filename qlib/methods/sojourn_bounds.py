@@ -13,10 +13,13 @@ from scipy import integrate, optimize
 
 from qlib.distributions.general import Frozen
 from qlib.laws import Moments
+from qlib.methods.shared.residuals import allowed_residual
 from qlib.models.fork_join import ForkJoin
 from qlib.numerics import EPS
 from qlib.registry import method
-from qlib.solution import Result
+from qlib.solution import Check, Result
+
+_QUADRATURE = 1.5e-8  # the accuracy that SciPy's quad aims for, by which the bounds are widened
 
 
 class SojournBounds(NamedTuple):
@@ -88,6 +91,14 @@ def _upper(model: ForkJoin) -> float:
     return float(min(best.fun, bound(top), means.sum()))
 
 
+def _check(model: ForkJoin, bounds: SojournBounds) -> Check:
+    """Test that the bounds are in order, between the time of the slowest part and that of all."""
+    parts = model.separate_waits + model.service_moments()
+    rising = np.array([parts.max(), *bounds, parts.sum()])
+    fall = float(np.max(-np.diff(rising), initial=0) / parts.max())
+    return Check("the order of the bounds", fall, allowed_residual(_QUADRATURE))
+
+
 def _heavy_tailed(model: ForkJoin) -> str | None:
     for time in set(model.service_times):
         if isinstance(time, Frozen) and not np.isfinite(time.frozen.stats("s")):
@@ -125,4 +136,4 @@ def sojourn_bounds(model: ForkJoin) -> Result:
     error = 8 * EPS * lengths / (1 - np.array(model.loads))
     own = {"mean_sojourn_time": lambda: np.array([sum(found) / 2])}
     total = float((lengths - error).sum()), float((lengths + error).sum())
-    return Result(Moments(lengths), error, found, total, own)
+    return Result(Moments(lengths), error, found, total, own, checks=[_check(model, found)])

@@ -100,4 +100,4 @@ def boundary_value(model: Switch, *, tol: float = 1e-10) -> Result:
     reach = np.divide(model.slack, model.collisions)  # to the other zeros of K(x, 1) and K(1, y)
     zero = -1, complex(kernel.roots(-1)[0])
     g0, g1 = (_boundary(ellipses[i], model.slack[1 - i], reach[i], zero[i]) for i in range(2))
-    return result_from_boundaries(model, g0, g1, (reach[0], reach[1]), ellipses)
+    return result_from_boundaries(model, g0, g1, (reach[0], reach[1]), ellipses, tol)

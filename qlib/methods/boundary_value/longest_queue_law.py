@@ -1,6 +1,7 @@
 """From the starts of services under priority for the longer queue to an arbitrary time."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ from scipy import special
 from qlib import balance
 from qlib.distributions.complement import complement
 from qlib.methods.shared.quotient_law import ExpandedLaw, horner, remaining
+from qlib.methods.shared.residuals import probes, vanishing
 from qlib.models.longest_queue import LongestQueue
 from qlib.numerics.boundary import DiskBasis
 from qlib.numerics.expansions import Expansion
+from qlib.solution import Check
 
 _BLOCK = 1 << 20
 
@@ -53,6 +56,25 @@ class Starts:
         return horner(rows, u + w + u * w)
 
 
+def _checks(model: LongestQueue, starts: list[Starts], tol: float) -> list[Check]:
+    """Test the functional equation on the torus, and the rule for ties, which it leaves free."""
+    rates, circle = model.arrival_rates, probes(1 - model.load)
+    offsets = np.meshgrid(circle, circle[::2])
+    z = -rates[0] * offsets[0] - rates[1] * offsets[1]
+    terms = [(1 - model.load) * z]
+    for i, time in enumerate(model.service_times):
+        here, there = offsets[i], offsets[1 - i]
+        terms.append((here + complement(time, z)) * starts[i](1 + here, 1 + there))
+
+    shares = model.shares((1, 1))
+    tied = [start.basis.series(start.table[:, 0])(1 + circle) for start in starts]
+    ties = [shares.get(1, 0) * tied[0], -shares.get(0, 0) * tied[1]]
+    return [
+        vanishing("the functional equation", terms, tol),
+        vanishing("the rule for ties", ties, tol, size=sum(rates)),
+    ]
+
+
 def longest_law(model: LongestQueue, starts: list[Starts], residual: float) -> ExpandedLaw:
     """Return the law at an arbitrary time, by the balance equations from that at departures."""
     rates, times = model.arrival_rates, model.service_times
@@ -74,4 +96,4 @@ def longest_law(model: LongestQueue, starts: list[Starts], residual: float) -> E
         return (busy[0] + busy[1]).derivatives(degree)[(slice(2),) * degree][..., 0]
 
     pgf = balance.arbitrary_time(rates, [departures(0), departures(1)])
-    return ExpandedLaw(pgf, expand, times, residual)
+    return ExpandedLaw(pgf, expand, times, residual, partial(_checks, model, starts))

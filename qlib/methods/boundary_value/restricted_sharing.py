@@ -12,6 +12,7 @@ probabilities in the box between the two strips. Those are the unknown constants
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
@@ -20,6 +21,7 @@ from qlib import validate
 from qlib.errors import LimitError
 from qlib.methods.boundary_value.sharing_regions import Side, box_equations, sharing_law
 from qlib.methods.shared.quotient_law import ExpandedLaw, settle
+from qlib.methods.shared.residuals import balance_near_origin
 from qlib.models.restricted_sharing import RestrictedSharing
 from qlib.numerics.boundary import (
     Circle,
@@ -164,4 +166,6 @@ def boundary_value(
         law.residual = max(law.residual, abs(miss) / (2 + 2 * mean.max()))
         return law, problem
 
-    return settle(attempt, doublings(32, max_nodes), tol, "max_nodes")
+    result = settle(attempt, doublings(32, max_nodes), tol, "max_nodes")
+    # The kernel's zeros test the strips and the quadrant, but not the box.
+    return replace(result, checks=[*result.checks, balance_near_origin(model, result.law, tol, 2)])

@@ -14,12 +14,13 @@ import numpy as np
 from qlib import validate
 from qlib.errors import LimitError
 from qlib.laws.visits import Visits
+from qlib.methods.shared.residuals import balance_near_origin, probes, vanishing
 from qlib.methods.shared.shortest_queue_equation import always_empty, too_light
 from qlib.models.shorter_queue_polling import ShorterQueuePolling
 from qlib.numerics import EPS
 from qlib.numerics.binomial import binomial_column
 from qlib.registry import method
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,22 @@ def _poles(rho: float, degree: int) -> tuple[np.ndarray, np.ndarray]:
         u, residues = u[keep], residues[keep]
     u, residues = np.concatenate(found, axis=1)
     return np.sort(u), residues[np.argsort(u)]
+
+
+def _check(rho: float, omega: np.ndarray, tol: float) -> Check:
+    """Test the functional equation at ``abs(t) = 1 / rho``, where the poles' coefficients count."""
+    t, orders = (1 + probes(1 - rho)) / rho, np.arange(len(omega))
+
+    def at(t: np.ndarray) -> np.ndarray:
+        return np.exp(np.outer(np.log(t), orders)) @ omega
+
+    u, slack = t - 1, (1 - rho) * (1 + rho)
+    terms = [
+        (rho**2 * u - slack) * at(t),
+        slack * at((1 + rho * t) / (1 + rho)),
+        -(rho**2) * u * (at(rho * t) - (1 - rho) ** 2),
+    ]
+    return vanishing("the functional equation", terms, tol)
 
 
 @method("boundary_value", ShorterQueuePolling, rank=20, obstacle=too_light)
@@ -117,4 +134,5 @@ def boundary_value(
     residual = abs(mean.sum() * (1 - rho) / rho - 1)
     error = mean * (4 * residual + EPS * (32 + 16 / (1 - rho)))
     details = PollingPoles(1 + u, scale * residues, degree, omega)
-    return Result(law, error, details, advice="Rounding allows no better.")
+    checks = [_check(rho, omega, tol), balance_near_origin(model, law, tol)]
+    return Result(law, error, details, advice="Rounding allows no better.", checks=checks)

@@ -114,4 +114,4 @@ def boundary_value(model: ShortestQueue, *, tol: float = 1e-10, nodes: int = 96)
     found = ShortestQueueEllipse(lam, centre, focus, domain, exponent)
     noise = domain.contour.roughness(np.exp(1j * exponent.numerator))
     advice = "Raise nodes." if noise > 1e-14 else ""
-    return result_from_boundaries(model.load, found.g, found.diagonal, found, noise, advice)
+    return result_from_boundaries(model.load, found.g, found.diagonal, found, noise, advice, tol)

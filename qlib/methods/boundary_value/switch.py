@@ -119,4 +119,4 @@ def boundary_value(model: Switch, *, tol: float = 1e-10) -> Result:
         # Near the pole the theta function in the denominator is a small difference.
         return value, abs(value) * (1 + scale / abs(u))
 
-    return result_from_boundaries(model, g, g, (reach, reach), ellipse)
+    return result_from_boundaries(model, g, g, (reach, reach), ellipse, tol)

@@ -9,6 +9,7 @@ from numpy.polynomial import chebyshev
 from qlib import validate
 from qlib.errors import LimitError
 from qlib.laws.wedges import Wedges
+from qlib.methods.shared.residuals import balance_near_origin
 from qlib.methods.shared.shortest_queue_equation import always_empty, too_light
 from qlib.models.shorter_queue_polling import ShorterQueuePolling
 from qlib.numerics import EPS
@@ -154,4 +155,5 @@ def compensation(
     # Nothing above used that the total is an M/M/1 queue at every length, so that is a check.
     residual = abs(law.mass() - 1) + abs(mean.sum() * (1 - rho) / rho - 1)
     error = mean * (4 * residual + EPS * (32 + 16 / (1 - rho)))
-    return Result(law, error, tree, advice="Rounding allows no better.")
+    checks = [balance_near_origin(model, law, tol)]
+    return Result(law, error, tree, advice="Rounding allows no better.", checks=checks)

@@ -18,11 +18,12 @@ from scipy.linalg import lapack
 from qlib import validate
 from qlib.errors import LimitError
 from qlib.laws.wedges import Wedges
+from qlib.methods.shared.residuals import balance
 from qlib.methods.shared.shortest_queue_equation import always_empty, two_servers
 from qlib.models.shortest_queue import ShortestQueue
 from qlib.numerics import EPS
 from qlib.registry import method
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 _MAX_NODES = 300  # a larger tree converges too slowly, and is better summed further out
 _MAX_CANCELLATION = 30
@@ -138,6 +139,21 @@ def _fill(rho: float, rates: Sequence[float], rim: np.ndarray) -> np.ndarray:
     return corner
 
 
+def _check(model: ShortestQueue, law: Wedges, tol: float) -> Check:
+    """Test the balance equations on the rim, none of which `_fill` has used.
+
+    Those on the axes test the repairs there, and the one beside the diagonal tests both the
+    other repairs and the corner.
+    """
+    k = len(law.corner)
+    tested = [(k, 0), (0, k), (k, k - 1)]
+    into_axes = [(k + 1, 0), (k, 1), (0, k + 1), (1, k)]
+    into_diagonal = [(k + 1, k - 1), (k, k), (k, k - 2), (k - 1, k - 1)]
+    sources = list({*tested, *into_axes, *into_diagonal})
+    # The terms are accurate relative to the diagonal, however unlikely that is.
+    return balance(model, law, tested, sources, tol, typical=law.corner[-1, -1])
+
+
 @method("compensation", ShortestQueue, rank=10, obstacle=two_servers, scope="two servers")
 def compensation(model: ShortestQueue, *, tol: float = 1e-10, max_corner: int = 1024) -> Result:
     """Solve two shortest queues by repairing the axes and the diagonal in turn.
@@ -185,4 +201,5 @@ def compensation(model: ShortestQueue, *, tol: float = 1e-10, max_corner: int = 
     condition = min(size**2, 2 / min(rates)) + size  # of the tridiagonal systems
     rounding = EPS * (8 * cancellation * closeness + 8 * condition + 4 / (1 - rho))
     details = ShortestQueueTree(nodes, size)
-    return Result(law, rounding * law.mean(), details, advice="Rounding allows no better.")
+    advice, checks = "Rounding allows no better.", [_check(model, law, tol)]
+    return Result(law, rounding * law.mean(), details, advice=advice, checks=checks)

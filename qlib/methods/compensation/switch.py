@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from qlib import validate
 from qlib.laws import ProductForms
+from qlib.methods.shared.residuals import balance_near_origin
 from qlib.models import Switch
 from qlib.numerics import EPS
 from qlib.registry import method
@@ -119,4 +120,5 @@ def compensation(model: Switch, *, tol: float = 1e-10, max_terms: int = 100_000)
         last / (1 - last) + rounding,
         SwitchSeries(horizontal, vertical),
         advice="Raise max_terms." if limited else "Rounding allows no better.",
+        checks=[balance_near_origin(model, law, tol)],
     )

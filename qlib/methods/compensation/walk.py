@@ -10,6 +10,7 @@ from numpy.polynomial import polynomial as poly
 from qlib import validate
 from qlib.errors import LimitError, MethodError
 from qlib.laws import ProductForms
+from qlib.methods.shared.residuals import balance_near_origin
 from qlib.methods.shared.walk_equation import (
     StepPolynomial,
     WalkEquation,
@@ -61,9 +62,10 @@ def _starts(equation: WalkEquation) -> Iterator[tuple[float, float]]:
     """
     for x in common_zeros(equation.inner, equation.h):
         if abs(x) > 1 + 1e-10 and abs(x.imag) < 1e-7 * abs(x):
-            y = min(poly.polyroots(poly.polyval(x.real, equation.inner.coefficients)), key=abs).real
-            if equation.h.vanishes(x.real - 1, y - 1):
-                yield x.real, _partner(equation, x.real, y)
+            # Only the larger root comes out with all its digits, so the smaller is found from it.
+            y = max(poly.polyroots(poly.polyval(x.real, equation.inner.coefficients)), key=abs).real
+            if equation.h.vanishes(x.real - 1, _partner(equation, x.real, y) - 1):
+                yield x.real, y
 
 
 def _terms(equation: WalkEquation, x: float, y: float) -> Iterator[tuple[float, float, float]]:
@@ -206,4 +208,7 @@ def compensation(model: QuarterPlaneWalk, *, tol: float = 1e-10, max_terms: int 
     noise = 20 * (residual + EPS * abs(law.weights).sum()) * abs(mean) * (1 + abs(mean).max())
     scaled = [terms * [k, 1, 1] for terms, k in zip(series, shares, strict=True)]
     error = 3 * abs(mean - before.mean()) + noise
-    return Result(law, error, WalkSeries(scaled, corner), advice="Try integral_equation.")
+    # The square reaches past the equations that `_join` has solved.
+    checks = [balance_near_origin(model, law, tol, side=corner + 4)]
+    details = WalkSeries(scaled, corner)
+    return Result(law, error, details, advice="Try integral_equation.", checks=checks)

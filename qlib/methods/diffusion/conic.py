@@ -85,14 +85,19 @@ class Conic:
         near = [home - self._gap, home + self._free_up_to(self._gap), self.zero or 0.0]
         self.clearance = float(abs(self.point(np.array(near))[0]).min())
 
+    @property
+    def room(self) -> float:
+        """How far ``theta`` can move from `crossing` within the strip and meet no singularity."""
+        return min(self._gap, self.crossing, self.angle - self.crossing)
+
     def contour(self, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return ``theta`` on the contour, and its derivative in the parameter ``tau``.
 
         On it ``sin(theta - angle / 2)`` has a fixed real part, so the real parts of both ``s0``
         and ``s1`` grow towards its ends. Equal steps in ``tau`` cover every scale alike.
         """
-        offset = np.arcsin(math.sin(self.crossing - self.angle / 2) + 1j * self._gap * np.sinh(tau))
-        return self.angle / 2 + offset, 1j * self._gap * np.cosh(tau) / np.cos(offset)
+        offset = np.arcsin(math.sin(self.crossing - self.angle / 2) + 1j * self.room * np.sinh(tau))
+        return self.angle / 2 + offset, 1j * self.room * np.cosh(tau) / np.cos(offset)
 
     def coefficient(self, theta: np.ndarray) -> np.ndarray:
         """Return ``-G1 / G0``, the coefficient of the Riemann problem."""

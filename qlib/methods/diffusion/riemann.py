@@ -11,9 +11,16 @@ import numpy as np
 
 from qlib.errors import MethodError
 from qlib.methods.diffusion.conic import Conic
+from qlib.methods.shared.residuals import vanishing
 from qlib.numerics.contour import taylor
+from qlib.solution import Check
 
 _REACH = 38.0  # the contour ends where the integrands have fallen by about exp(-_REACH)
+# For `RiemannProblem.check`, in units of the room beside the contour. The lines keep clear of the
+# nodes, and of the strip's edges, where the jumps' exponentials oscillate.
+_ASIDE = 0.75
+_BELL = 0.6  # its width: a narrower bell would be large on the lines
+_HEIGHTS = (np.arange(55) + 0.5) * 0.06  # midpoints, until the bell has fallen below 1e-12
 
 
 def contour_length(conic: Conic) -> float:
@@ -94,6 +101,24 @@ class RiemannProblem:
         at = conic.glue(theta)
         factor = factor * np.exp(self._cauchy(self._log[::2], 0, at))
         return offset + factor * (self._constant + self._cauchy(self._density, 1, at)), factor
+
+    def check(self, tol: float) -> Check:
+        """Test ``G0 L0 + G1 L1 + H = 0`` on the contour, in the mean under a bell-shaped weight.
+
+        On the contour it holds by Plemelj's formulas, whatever the nodes make of the integrals.
+        But the weight is analytic, so each term's integral can move to a line on that term's own
+        side, where its Cauchy integrals give it without the help of the equation.
+        """
+        conic, (_, *axes, origin) = self.conic, self.conic.equation
+        terms = []
+        for axis, place in enumerate([1j * _HEIGHTS - _ASIDE, 1j * _HEIGHTS + _ASIDE]):
+            theta, bell = conic.crossing + conic.room * place, np.exp((place / _BELL) ** 2)
+            transform, _ = self._transform(axis, theta, axis * conic.angle)
+            s = conic.point(theta)
+            # H has no singularity, so either line may take it; each takes half.
+            terms += [axes[axis](*s) * transform @ bell, origin(*s) @ bell / 2]
+        # The lower half of each line gives the conjugate of the upper.
+        return vanishing("the diffusion's functional equation", [*np.real(terms)], tol)
 
     def series(self) -> np.ndarray:
         """Return the coefficients of 1, ``-s0`` and ``s0**2`` in ``L0``."""

@@ -12,9 +12,10 @@ from qlib.methods.diffusion.conic import Conic
 from qlib.methods.diffusion.equation import Equation
 from qlib.methods.diffusion.process import FREE, ReturnProcess, finite_variance
 from qlib.methods.diffusion.riemann import RiemannProblem, contour_length
+from qlib.methods.shared.residuals import vanishing
 from qlib.models.networks import FeedbackPriority, RoutedQueues, TwoStationNetwork
 from qlib.registry import method
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 _FIRST_NODES = 128
 
@@ -78,6 +79,16 @@ def _one_queue(equation: Equation, used: np.ndarray, reflected: bool) -> np.ndar
     return series
 
 
+def _check_one_queue(equation: Equation, series: np.ndarray, used: np.ndarray, tol: float) -> Check:
+    """Test ``G0 L0 + H = 0`` in its terms of degree 2 and 3, which idle time does not enter."""
+    if used[1]:
+        equation, series = equation.mirrored(), _mirror(series)
+    busy, empty = series[:3, :, 0].sum(axis=0), series[3, 0, 0]
+    moving, leaving = equation.axis0.series()[:, 0], equation.origin.series()[:, 0]
+    terms = [moving[1] * busy[1:], moving[2] * busy[:2], leaving[2:] * empty]
+    return vanishing("the diffusion's functional equation", terms, tol)
+
+
 def _mirror(series: np.ndarray) -> np.ndarray:
     return series[[0, 2, 1, 3]].transpose(0, 2, 1)
 
@@ -124,11 +135,13 @@ def _approximate(model: RoutedQueues, reflected: bool, tol: float, max_nodes: in
         oriented = equation.mirrored() if mirrored else equation
         series, error, found = _two_queues(oriented, reflected, tol, max_nodes)
         series = _mirror(series) if mirrored else series
+        check = found.check(tol)
     else:
         series = _one_queue(equation, used, reflected)
+        check = _check_one_queue(equation, series, used, tol)
     faces = series[:, 0, 0] / series[:, 0, 0].sum()
     details = DiffusionDetails(equation, faces, error, found, mirrored)
-    return Result(Moments(*_moments(series)), math.nan, details)
+    return Result(Moments(*_moments(series)), math.nan, details, checks=[check])
 
 
 _SCOPE = "finite variances; a covariance matrix that is not singular"

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib.laws import Discrete, ProductForms, Transform
+from qlib.methods.shared.residuals import balance_near_origin
 from qlib.models.longest_queue import LongestQueue
 from qlib.numerics import EPS
 from qlib.registry import method
@@ -99,4 +100,5 @@ def generating_function(model: LongestQueue, *, tol: float = 1e-10) -> Result:
         return Result(law, EPS * law.mean(), found)
     transform = _Law(found)
     error = transform.mean_error() + 2 * EPS * transform.mean() / (1 - rho)
-    return Result(transform, error, found, advice="Rounding allows no better.")
+    checks = [balance_near_origin(model, transform, tol, side=2)]
+    return Result(transform, error, found, advice="Rounding allows no better.", checks=checks)

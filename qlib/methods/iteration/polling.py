@@ -13,6 +13,7 @@ from qlib.distributions.general import Frozen
 from qlib.errors import LimitError
 from qlib.laws import Law, Tabulated
 from qlib.methods.iteration.grid import Grid
+from qlib.methods.iteration.identities import check_flows, check_work
 from qlib.methods.shared.epochs import Epochs
 from qlib.methods.shared.visits import Visits, infinite_mean, no_variance
 from qlib.models.disciplines import NAMED, left_behind
@@ -254,4 +255,8 @@ def iteration(
     advice = f"It stopped at a grid of {grid.sizes}: raise max_states and max_work."
     finite = np.isfinite(moments(model.service_times + model.switchover_times, 3)).all()
     own = details.waits | ({} if finite else {"cov": no_variance})
-    return Result(law, error, details, own=own, advice=advice)
+    strict = tol / 10  # the grid is sized by a cautious estimate, so the identities do better
+    checks = [check_flows(grid, time, tables, strict)]
+    if model.routing is None:
+        checks.append(check_work(model, law.mean(), details.service_pairs, strict))
+    return Result(law, error, details, own=own, advice=advice, checks=checks)

@@ -13,16 +13,20 @@ from qlib.distributions.maximum import Maximum
 from qlib.laws import Discrete, Moments, NotGiven
 from qlib.methods.shared.fork_join_equation import Edge, WorkKernel
 from qlib.methods.shared.quotient_law import ExpandedLaw
+from qlib.methods.shared.residuals import AT_ZEROS, vanishing
 from qlib.models.fork_join import ForkJoin
 from qlib.numerics import EPS
 from qlib.numerics.boundary import DiskSeries, refine
 from qlib.numerics.contour import quotient
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 #: What the methods for general service times give.
 TIMES = frozenset(
     {"mean", "marginal", "mean_sojourn_time", "mean_waiting_time", "sojourn_time", "waiting_time"}
 )
+
+_PROBES = 6
+_PROBE_SHARE = 0.37  # picks a curve of the kernel's zeros that no method uses
 
 
 class Workloads:
@@ -88,6 +92,18 @@ class Workloads:
             raise NotGiven("with a constant service time its transform is not resolved")
         empty = float(self.edges[0](np.array(1e15 * self.kernel.high + 0j)).real)
         return Maximum(self.lst, empty, self._mean_larger(self.means.sum(), lambda s, t: 1))
+
+    def checks(self, tol: float) -> list[Check]:
+        """Test the right side at zeros of the kernel, and the scale, which those leave free."""
+        kernel, (g0, g1) = self.kernel, self.edges
+        slowest = max(time.mean() for time in kernel.model.service_times)
+        omega = np.geomspace(kernel.low.min() / 3, 1 / slowest, _PROBES)
+        s, t = kernel.zeros(_PROBE_SHARE, omega)
+        idle = [g1(np.zeros(())), g0(np.zeros(()))]
+        return [
+            vanishing(AT_ZEROS, [t * g0(s), s * g1(t)], tol),
+            vanishing("the idle time of each server", [idle, -kernel.idle], tol),
+        ]
 
     def own(self) -> dict[str, Callable[..., Any]]:
         """Return the members of `Solution` that these times give."""
@@ -183,4 +199,4 @@ def settle_times(
     advice += f"Raise {limit} or tol." if done.exhausted else "Rounding allows no better."
     details = ForkJoinDetails(work, problem, done.sizes, done.history[:, 0])
     error = law.mean() * (relative if relative < 0.01 else np.inf)
-    return Result(law, error, details, own=work.own(), advice=advice)
+    return Result(law, error, details, own=work.own(), advice=advice, checks=work.checks(tol))

@@ -18,11 +18,12 @@ from qlib.errors import warn_accuracy
 from qlib.laws import NotGiven
 from qlib.laws.base import require_points
 from qlib.laws.inverted import Inverted
+from qlib.methods.shared.residuals import divisible, inner_zero, probes
 from qlib.numerics import EPS
 from qlib.numerics.boundary import DiskSeries, refine
 from qlib.numerics.contour import quotient
 from qlib.numerics.expansions import Expansion
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 _COV_ACCURACY = 1e-6
 
@@ -90,6 +91,8 @@ class ExpandedLaw(Inverted):
         Those whose third moments the covariances need.
     residual
         The relative error of the boundary functions, as far as it shows.
+    checks
+        Takes ``tol``, and tests the boundary functions against their equations.
 
     Attributes
     ----------
@@ -108,9 +111,10 @@ class ExpandedLaw(Inverted):
         expand: Callable[[int], np.ndarray],
         times: Sequence[Distribution],
         residual: float,
+        checks: Callable[[float], list[Check]] = lambda tol: [],
     ) -> None:
         self._expand, self.residual, self.doubt = expand, residual + 8 * EPS, 0.0
-        self.allowed = _COV_ACCURACY
+        self.allowed, self.checks = _COV_ACCURACY, checks
         self._finite = all(math.isfinite(time.moment(3)) for time in times)
         super().__init__(pgf, expand(1), self._checked, self._limit, 4 * self.residual)
 
@@ -174,7 +178,22 @@ def quotient_law(
         room = [1 + min(gap, 1) / 3 - abs(x) for gap, x in zip(gaps, z, strict=True)]
         return quotient(sums, z, room)
 
-    return ExpandedLaw(pgf, expand, times, residual)
+    return ExpandedLaw(pgf, expand, times, residual, lambda tol: [_check(parts, total, gaps, tol)])
+
+
+def _check(parts: Parts, total: float, gaps: Sequence[float], tol: float) -> Check:
+    """Test that the numerator is 0 at the denominator's small zeros over both unit circles.
+
+    ``total`` is the value of ``parts`` at ``(1, 1)``.
+    """
+    circle = np.append(probes(gaps[0]), probes(gaps[1]))
+    first_given = np.arange(len(circle)) < len(circle) // 2
+
+    def at(zero: np.ndarray) -> tuple[list[Any], list[Any], Any]:
+        return parts(np.where(first_given, circle, zero), np.where(first_given, zero, circle))
+
+    top, bottom, _ = at(inner_zero(lambda zero: np.sum(at(zero)[1], axis=0), len(circle)))
+    return divisible([term / total for term in top], bottom, tol)
 
 
 def settle(
@@ -203,7 +222,7 @@ def settle(
     advice = f"Raise {limit}, or try another method." if improving else "Rounding allows no better."
     error = np.where(done.error < 0.01 * abs(done.values), done.error, np.inf)[:2]
     details = ContourDetails(problem, done.sizes, done.history[:, :2])
-    return Result(law, error, details, advice=advice)
+    return Result(law, error, details, advice=advice, checks=law.checks(tol))
 
 
 def fitted(basis: Any, values: np.ndarray) -> tuple[DiskSeries, float]:

@@ -17,13 +17,16 @@ from typing import Any
 import numpy as np
 
 from qlib.laws import Tabulated, Transform
+from qlib.methods.shared.residuals import AT_ZEROS, vanishing
 from qlib.models.shorter_queue_polling import ShorterQueuePolling
 from qlib.models.shortest_queue import ShortestQueue
 from qlib.numerics import EPS
 from qlib.numerics.contour import quotient
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 Function = Callable[[np.ndarray], np.ndarray]
+
+_ALONG_SLIT = np.array([0.11, 0.37, 0.63, 0.89])  # spread out, and none of them under a node
 
 
 def too_light(model: ShortestQueue | ShorterQueuePolling) -> str | None:
@@ -59,8 +62,26 @@ def always_empty() -> Result:
     return Result(Tabulated([[0, 0]], [1.0]), 0.0)
 
 
+def _check(lam: float, g: Function, diagonal: Function, tol: float) -> Check:
+    """Test that the right side is 0 at both zeros ``y`` over some ``x`` where they are conjugate.
+
+    Elsewhere a method may have used the equation itself to continue ``g``.
+    """
+    x = _ALONG_SLIT * 4 / (lam**2 + 4) + 0j
+    middle = (lam + 2) * x / 2
+    y = middle + np.array([[1j], [-1j]]) * np.sqrt(x * (1 + lam * x) - middle**2)
+    terms = [(y - x) * g(y), -(lam * x * (y - 1) + 2 * (y - x)) * diagonal(x)]
+    return vanishing(AT_ZEROS, terms, tol)
+
+
 def result_from_boundaries(
-    load: float, g: Function, diagonal: Function, details: Any, noise: float = 0.0, advice: str = ""
+    load: float,
+    g: Function,
+    diagonal: Function,
+    details: Any,
+    noise: float = 0.0,
+    advice: str = "",
+    tol: float = 0.0,
 ) -> Result:
     """Return the law that follows from ``g`` and ``D``, whose relative error is ``noise``."""
     lam = 2 * load
@@ -82,4 +103,5 @@ def result_from_boundaries(
 
     law = Transform(pgf, [1 / load] * 2)
     error = law.mean_error() + law.mean() * (8 * noise + 4 * EPS / (1 - load))
-    return Result(law, error, details, advice=advice or "Rounding allows no better.")
+    advice, checks = advice or "Rounding allows no better.", [_check(lam, g, diagonal, tol)]
+    return Result(law, error, details, advice=advice, checks=checks)

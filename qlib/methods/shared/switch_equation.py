@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from qlib.laws import Transform
+from qlib.methods.shared.residuals import AT_ZEROS, probes, vanishing
 from qlib.models import Switch
 from qlib.numerics.contour import quotient
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 #: Maps ``u`` to ``u * g(u)``, which is finite at 0, and to the size of the terms summed for it.
 Boundary = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -27,8 +28,30 @@ def kernel_terms(model: Switch, u: np.ndarray, v: np.ndarray) -> list[np.ndarray
     return [slack_x * u, slack_y * v, (1 - model.steps[0, 0]) * u * v, -a * u**2, -b * v**2]
 
 
+def _check(model: Switch, g0: Boundary, g1: Boundary, gap: float, tol: float) -> Check:
+    """Test ``g0 + g1 = 0`` at the kernel's small zeros over the unit circle of each variable."""
+
+    def small_zero(i: int, u: np.ndarray) -> np.ndarray:
+        square = -model.collisions[1 - i]
+        linear = model.slack[1 - i] + (1 - model.steps[0, 0]) * u
+        constant = (model.slack[i] - model.collisions[i] * u) * u
+        root = np.sqrt(linear**2 - 4 * square * constant)
+        large = -(linear + np.where((linear.conj() * root).real < 0, -root, root)) / 2
+        near, far = constant / large, large / (square or -1 / FAR)
+        return np.where(abs(1 + near) < abs(1 + far), near, far)
+
+    circle = probes(gap)
+    u, v = np.append(circle, small_zero(1, circle)), np.append(small_zero(0, circle), circle)
+    return vanishing(AT_ZEROS, [v * g0(u)[0], u * g1(v)[0]], tol)
+
+
 def result_from_boundaries(
-    model: Switch, g0: Boundary, g1: Boundary, reach: tuple[float, float], details: Any
+    model: Switch,
+    g0: Boundary,
+    g1: Boundary,
+    reach: tuple[float, float],
+    details: Any,
+    tol: float = 0.0,
 ) -> Result:
     """Return the distribution that two boundary functions define.
 
@@ -42,6 +65,8 @@ def result_from_boundaries(
         For each, the distance from 0 to its next pole.
     details
         The method's own objects.
+    tol
+        The accuracy asked for.
     """
     radii = 1 + np.minimum(reach, FAR)
     queued = np.less(reach, FAR)
@@ -63,4 +88,5 @@ def result_from_boundaries(
 
     law = Transform(pgf, np.where(queued, radii, np.inf))
     error = np.where(queued, law.mean_error(), (model.collisions > 0) / FAR)
-    return Result(law, error, details, advice="Rounding allows no better.")
+    checks = [_check(model, g0, g1, min(reach), tol)] if queued.any() else []
+    return Result(law, error, details, advice="Rounding allows no better.", checks=checks)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from qlib.laws import Discrete, Transform
+from qlib.methods.shared.residuals import divisible, probes
 from qlib.methods.shared.walk_equation import WalkEquation
 from qlib.numerics import EPS
 from qlib.numerics.boundary import DiskSeries, refine
 from qlib.numerics.contour import quotient
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,15 @@ class WalkLaw(Transform):
         falling = np.array([[2 * t[2, 0], t[1, 1]], [t[1, 1], 2 * t[0, 2]]])
         return falling + np.diag(mean) - np.outer(mean, mean)
 
+    def check(self, tol: float) -> Check:
+        """Test that the right side is 0 at the kernel's small zeros over both unit circles."""
+        e, b = self.equation, self.boundaries
+        first, second = (probes(radius - 1) for radius in e.radii[0])
+        u = np.append(first, e.mirrored.small_zero(second))
+        w = np.append(e.small_zero(first), second)
+        terms = [e.h(u, w) * b.g0(1 + u), e.v(u, w) * b.g1(1 + w), e.o(u, w) * b.p00]
+        return divisible(terms, e.inner.parts(u, w), tol)
+
     def _evaluate(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         e, b = self.equation, self.boundaries
 
@@ -171,4 +181,4 @@ def settle(
         f"Raise {limit}, or try another method." if done.exhausted else "Rounding allows no better."
     )
     error = np.where(done.error < 0.01 * abs(done.values), done.error, np.inf)
-    return Result(law, error, details, advice=advice)
+    return Result(law, error, details, advice=advice, checks=[law.check(tol)])

@@ -98,4 +98,4 @@ def uniformization(model: ShortestQueue, *, tol: float = 1e-10) -> Result:
     zeros = np.array([x[1:], y[:-1]])
     diagonal = _product(1 / (1 + lam), zeros[0], poles[0])
     g = _product(2 - lam, zeros[1], poles[1])
-    return result_from_boundaries(load, g, diagonal, ShortestQueuePoles(poles, zeros))
+    return result_from_boundaries(load, g, diagonal, ShortestQueuePoles(poles, zeros), tol=tol)

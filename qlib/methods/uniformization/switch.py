@@ -153,4 +153,4 @@ def uniformization(model: Switch, *, tol: float = 1e-10, max_terms: int = 20_000
     details = SwitchPoles(
         (1 + first[0], 1 + second[0]), (first[1], second[1]), None if zeros is None else 1 + zeros
     )
-    return result_from_boundaries(model, g0, g1, reach, details)
+    return result_from_boundaries(model, g0, g1, reach, details, tol)

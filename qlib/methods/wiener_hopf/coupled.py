@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -10,19 +10,22 @@ from scipy import special
 
 from qlib import validate
 from qlib.distributions import Deterministic, Distribution, Gamma, PhaseType
+from qlib.distributions.complement import complement
 from qlib.distributions.slope import Slope
 from qlib.laws import Law
+from qlib.methods.shared.residuals import AT_ZEROS, allowed_residual, vanishing
 from qlib.models.coupled import CoupledQueues
 from qlib.numerics import EPS
 from qlib.numerics.boundary import doublings, refine, secant
 from qlib.registry import method
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 _EXPLICIT = Deterministic | Gamma | PhaseType
 _QUADRATURE_COST = 32  # a transform by quadrature gets this many times fewer nodes
 _WINDOWS = 4.0 ** -np.arange(13)
 _NODES = chebyshev.chebpts1(12)
 _TO_END = np.linalg.solve(chebyshev.chebvander(_NODES, 11).T, np.ones(12))  # extrapolates to 1
+_CHORDS = np.array([1e-7, 3e-8, 1e-8])  # short enough to give a slope, and long enough to keep it
 
 
 @dataclass(frozen=True)
@@ -39,12 +42,15 @@ class Splitting:
         For each queue in that order, its argument in the kernel's zero at each node.
     jump
         The right part minus the left part, at each node.
+    weights
+        Those of the quadrature over the nodes.
     """
 
     order: tuple[int, int]
     omega: np.ndarray
     zeros: tuple[np.ndarray, np.ndarray]
     jump: np.ndarray
+    weights: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 def _tail_transform(time: Distribution, count: int) -> Callable[[np.ndarray], np.ndarray]:
@@ -93,19 +99,60 @@ def _left_slope(omega: np.ndarray, weighted: np.ndarray, widths: np.ndarray) -> 
     return slopes[best + 1], doubt[best]
 
 
+class _Rates:
+    """The constants of the functional equation.
+
+    Attributes
+    ----------
+    shared, solo, boost
+        The two speeds of each server, and their ratio.
+    work, load, second
+        The work that arrives in a unit of time, over the shared speed too, and its variance.
+    i, j
+        The two queues; ``j`` is stable at its shared speed, with ``spare`` speed left over.
+    d
+        It is 0 if the total speed does not depend on who is busy.
+    slack
+        Positive in a stable model.
+    pace
+        About the rate at which each server gets through what remains of a job.
+    """
+
+    def __init__(self, model: CoupledQueues) -> None:
+        times = model.service_times
+        self.shared = np.array(model.speeds([True, True]))
+        self.solo = np.add(model.speeds([True, False]), model.speeds([False, True]))
+        self.work, self.boost = model.offered, self.solo / self.shared
+        self.load = self.work / self.shared
+        self.second = np.multiply(model.arrival_rates, [time.moment(2) for time in times])
+        self.pace = self.shared * [time.mean() / time.moment(2) for time in times]
+        j = int(self.load.argmin())
+        i, boost, load = 1 - j, self.boost, self.load
+        self.i, self.j, self.spare = i, j, self.shared[j] - self.work[j]
+        self.d = boost[i] + boost[j] - boost[i] * boost[j]
+        self.slack = boost[i] - load[i] + load[j] * (1 - boost[i])
+
+    def workloads(self, slope: float) -> np.ndarray:
+        """Return the mean workloads, given the derivative at 0 of the left part.
+
+        That gives the work at ``j`` while it is alone. The balance of each squared workload and
+        of their product gives the rest.
+        """
+        i, j, spare = self.i, self.j, self.spare
+        shared, solo, work, second = self.shared, self.solo, self.work, self.second
+        alone_j = self.slack * spare * bool(work[j]) * slope
+        both_j = (second[j] / 2 + (work[j] - solo[j]) * alone_j) / spare
+        left = [[shared[i] - work[i], solo[i] - work[i]], [spare, -work[j]]]
+        right = [second[i] / 2, (work[i] - shared[i]) * both_j + work[i] * alone_j]
+        means = np.zeros(2)
+        means[i], means[j] = np.linalg.solve(left, right).sum() * bool(work[i]), both_j + alone_j
+        return means
+
+
 def split(model: CoupledQueues, count: int) -> tuple[Splitting, np.ndarray, np.ndarray]:
     """Return the splitting on ``count`` nodes, the mean workloads and their own error."""
-    shared = np.array(model.speeds([True, True]))
-    solo = np.add(model.speeds([True, False]), model.speeds([False, True]))
-    work, boost = model.offered, solo / shared
-    load = work / shared
-    second = np.multiply(model.arrival_rates, [time.moment(2) for time in model.service_times])
-    j = int(load.argmin())  # this queue is stable at its shared speed
-    i, spare = 1 - j, shared[j] - work[j]
-    d = boost[i] + boost[j] - boost[i] * boost[j]
-    slack = boost[i] - load[i] + load[j] * (1 - boost[i])
-
-    pace = shared * [time.mean() / time.moment(2) for time in model.service_times]
+    rates = _Rates(model)
+    i, j, d, boost, load, pace = rates.i, rates.j, rates.d, rates.boost, rates.load, rates.pace
     widths = pace[j] * (1 - load[j]) * _WINDOWS
     top = max(*pace, *model.arrival_rates) * 1e7
     # The nodes are even in log(omega), except that the transform of a fixed time oscillates for
@@ -116,28 +163,52 @@ def split(model: CoupledQueues, count: int) -> tuple[Splitting, np.ndarray, np.n
     t, step = np.linspace(ends[0], ends[1], count, retstep=True)
     omega = middle * np.exp(spread * np.sinh(t))
     (s_i, a_i), (s_j, a_j) = _zero(model, i, 1j * omega), _zero(model, j, -1j * omega)
-    z = (a_i + a_j) / (boost[j] * (a_i + a_j - solo[i] * s_i))
+    z = (a_i + a_j) / (boost[j] * (a_i + a_j - rates.solo[i] * s_i))
     jump = -z
     if d:
         logarithm = special.log1p(-d * z)
         jump = (logarithm.real + 1j * np.unwrap(logarithm.imag[::-1])[::-1]) / d
 
-    slope, doubt = _left_slope(omega, step * spread * np.cosh(t) * omega * jump, widths)
+    weights = step * spread * np.cosh(t) * omega
+    slope, doubt = _left_slope(omega, weights * jump, widths)
+    means = rates.workloads(slope)
+    error = abs(rates.workloads(slope + doubt) - means)
+    error += 16 * EPS * abs(means) * ((boost[i] + load[i]) / rates.slack + 1 / (1 - load[j]))
+    return Splitting((i, j), omega, (s_i, s_j), jump, weights), means, error
 
-    def workloads(alone_j: float) -> np.ndarray:
-        """Use the balance of each squared workload and of their product."""
-        both_j = (second[j] / 2 + (work[j] - solo[j]) * alone_j) / spare
-        left = [[shared[i] - work[i], solo[i] - work[i]], [spare, -work[j]]]
-        right = [second[i] / 2, (work[i] - shared[i]) * both_j + work[i] * alone_j]
-        return np.array([np.linalg.solve(left, right).sum() * bool(work[i]), both_j + alone_j])[
-            [i, j]
-        ]
 
-    factor = slack * spare * bool(work[j])
-    means = workloads(factor * slope)
-    error = abs(workloads(factor * (slope + doubt)) - means)
-    error += 16 * EPS * abs(means) * ((boost[i] + load[i]) / slack + 1 / (1 - load[j]))
-    return Splitting((i, j), omega, (s_i, s_j), jump), means, error
+def _check_jump(model: CoupledQueues, splitting: Splitting, tol: float) -> Check:
+    """Test the functional equation at some nodes, with transforms that are computed afresh.
+
+    Only the difference of the two parts matters to it, so the left one is taken as 0.
+    """
+    rates = _Rates(model)
+    i, j = splitting.order
+    pace = rates.pace.min()
+    nodes = np.searchsorted(splitting.omega, pace * np.array([0.01, 0.1, 1]))
+    s_i, s_j, jump = (values[nodes] for values in (*splitting.zeros, splitting.jump))
+    arriving = model.arrival_rates[i] * complement(model.service_times[i], s_i)
+    arriving += model.arrival_rates[j] * complement(model.service_times[j], s_j)
+    kernel = [rates.shared[i] * s_i, rates.shared[j] * s_j, -arriving]
+    alone_i = rates.boost[j] * (special.expm1(rates.d * jump) / rates.d if rates.d else jump)
+    right = [rates.solo[i] * s_i * alone_i, -arriving * alone_i, -arriving]
+    return vanishing(AT_ZEROS, [*np.hstack([kernel, right])], tol)
+
+
+def _check_means(
+    model: CoupledQueues, splitting: Splitting, means: np.ndarray, tol: float
+) -> Check:
+    """Test the means against short chords of the left part, which need no extrapolation.
+
+    With heavy tails the chords approach the slope slowly, and their spread allows for that.
+    """
+    rates, nodes = _Rates(model), 1j * splitting.omega
+    w = -_CHORDS[:, None] * rates.pace[rates.j] * (1 - rates.load[rates.j])
+    chords = (splitting.jump / ((nodes - w) * (nodes - 2 * w))).real @ splitting.weights / -np.pi
+    rough = np.array([rates.workloads(chord) for chord in chords])
+    scale = np.where(means, abs(means), 1)
+    residual, spread = (abs(rough[-1] - means) / scale).max(), (np.ptp(rough, axis=0) / scale).max()
+    return Check("the slope of its transform", residual, allowed_residual(max(tol, spread)))
 
 
 def _obstacle(model: CoupledQueues) -> str | None:
@@ -192,4 +263,8 @@ def wiener_hopf(model: CoupledQueues, *, tol: float = 1e-10, max_nodes: int = 65
     done = refine(lambda count: split(model, count), doublings(512, most), tol)
     advice = "Raise max_nodes." if done.exhausted else "Rounding allows no better."
     own = {"mean_workload": done.values.copy}
-    return Result(Law(), done.error, done.found, own=own, advice=advice)
+    checks = [
+        _check_jump(model, done.found, tol),
+        _check_means(model, done.found, done.values, tol),
+    ]
+    return Result(Law(), done.error, done.found, own=own, advice=advice, checks=checks)
