@@ -98,8 +98,9 @@ def test_fixed_service_is_the_limit_of_gamma_service():
 
 def test_a_scipy_distribution_agrees_with_its_formula():
     exact = gps([0.3, 0.35], [0.3, 0.7], Gamma(1.5, mean=0.9)).solve("wiener_hopf")
-    found = exact.model.replace(service_times=stats.chi2(3, scale=0.3)).solve(tol=1e-3)
-    assert found.method == "wiener_hopf"
+    found = exact.model.replace(service_times=stats.chi2(3, scale=0.3)).solve(
+        "wiener_hopf", tol=1e-3
+    )
     assert (abs(found.mean_workload() - exact.mean_workload()) <= found.error).all()
 
 

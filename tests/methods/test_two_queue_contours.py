@@ -155,9 +155,9 @@ def test_too_few_nodes_warn_and_the_error_covers(model, nodes):
 
 def test_size_limits_name_their_options():
     with pytest.raises(MethodError, match="max_unknowns"):
-        SHARING.replace(limits=[1000, 1000]).solve()
+        SHARING.replace(limits=[1000, 1000]).solve("boundary_value")
     with pytest.raises(MethodError, match="max_points"):
-        PAIRED.solve().pmf(5000, 5000)
+        PAIRED.solve("uniformization").pmf(5000, 5000)
 
 
 @pytest.mark.parametrize(

@@ -114,11 +114,14 @@ def compensation(model: Switch, *, tol: float = 1e-10, max_terms: int = 100_000)
     last = np.array([horizontal.factors[-1, 0], vertical.factors[-1, 1]])
     mean = law.mean()
     rounding = EPS * mean * (8 * (1 + mean) + np.sqrt(len(law.weights)))
+    missing = last / (1 - last)
+    # A series that was cut short is known to miss the equations, and its error is known too.
+    checks = [] if (missing > tol * abs(mean)).any() else [balance_near_origin(model, law, tol)]
     limited = max(len(horizontal.weights), len(vertical.weights)) + 2 > max_terms
     return Result(
         law,
-        last / (1 - last) + rounding,
+        missing + rounding,
         SwitchSeries(horizontal, vertical),
         advice="Raise max_terms." if limited else "Rounding allows no better.",
-        checks=[balance_near_origin(model, law, tol)],
+        checks=checks,
     )

@@ -64,7 +64,8 @@ def _starts(equation: WalkEquation) -> Iterator[tuple[float, float]]:
         if abs(x) > 1 + 1e-10 and abs(x.imag) < 1e-7 * abs(x):
             # Only the larger root comes out with all its digits, so the smaller is found from it.
             y = max(poly.polyroots(poly.polyval(x.real, equation.inner.coefficients)), key=abs).real
-            if equation.h.vanishes(x.real - 1, _partner(equation, x.real, y) - 1):
+            small = np.asarray(_partner(equation, x.real, y))
+            if equation.h.vanishes(x.real - 1, small - 1):
                 yield x.real, y
 
 

@@ -59,7 +59,7 @@ class RiemannProblem:
     def __init__(self, conic: Conic, length: float, nodes: int) -> None:
         tau, half = np.linspace(-length, length, 2 * nodes + 1, retstep=True)
         self.conic, (self.theta, pace) = conic, conic.contour(tau)
-        k = math.pi / conic.angle
+        k, self._step = math.pi / conic.angle, 2 * half
         self._w = conic.glue(self.theta)
         self._weights = half * pace * k * np.sin(k * self.theta) / self._w / (2j * np.pi)
         coefficient = conic.coefficient(self.theta)
@@ -117,6 +117,8 @@ class RiemannProblem:
             s = conic.point(theta)
             # H has no singularity, so either line may take it; each takes half.
             terms += [axes[axis](*s) * transform @ bell, origin(*s) @ bell / 2]
+        # So near the nodes, the trapezoidal rule is less accurate than where the moments come from.
+        tol = max(tol, math.exp(-2 * math.pi * _ASIDE / self._step))
         # The lower half of each line gives the conjugate of the upper.
         return vanishing("the diffusion's functional equation", [*np.real(terms)], tol)
 

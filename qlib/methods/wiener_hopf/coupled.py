@@ -22,7 +22,7 @@ from qlib.solution import Check, Result
 
 _EXPLICIT = Deterministic | Gamma | PhaseType
 _QUADRATURE_COST = 32  # a transform by quadrature gets this many times fewer nodes
-_WINDOWS = 4.0 ** -np.arange(13)
+_WINDOWS = 2.0 ** -np.arange(25)
 _NODES = chebyshev.chebpts1(12)
 _TO_END = np.linalg.solve(chebyshev.chebvander(_NODES, 11).T, np.ones(12))  # extrapolates to 1
 _CHORDS = np.array([1e-7, 3e-8, 1e-8])  # short enough to give a slope, and long enough to keep it
@@ -94,9 +94,10 @@ def _left_slope(omega: np.ndarray, weighted: np.ndarray, widths: np.ndarray) -> 
         terms /= np.pi * (omega**2 + w**2) ** 2
         slopes[k] = _TO_END @ terms.sum(axis=1)
         noise[k] = EPS * abs(_TO_END) @ np.linalg.norm(terms, axis=1)
-    doubt = 10 * abs(np.diff(slopes)) + 2 * noise[1:]
-    best = np.argmin(doubt / np.maximum(abs(slopes[1:]), 1e-300))
-    return slopes[best + 1], doubt[best]
+    # Each window is judged by one four times as wide, which shows even a slow convergence.
+    doubt = 10 * abs(slopes[2:] - slopes[:-2]) + 2 * noise[2:]
+    best = np.argmin(doubt / np.maximum(abs(slopes[2:]), 1e-300))
+    return slopes[best + 2], doubt[best]
 
 
 class _Rates:
