@@ -118,7 +118,8 @@ class RiemannProblem:
             # H has no singularity, so either line may take it; each takes half.
             terms += [axes[axis](*s) * transform @ bell, origin(*s) @ bell / 2]
         # So near the nodes, the trapezoidal rule is less accurate than where the moments come from.
-        tol = max(tol, math.exp(-2 * math.pi * _ASIDE / self._step))
+        spacing = self._step * np.hypot(1, _HEIGHTS)
+        tol = max(tol, np.average(np.exp(-2 * np.pi * _ASIDE / spacing), weights=abs(bell)))
         # The lower half of each line gives the conjugate of the upper.
         return vanishing("the diffusion's functional equation", [*np.real(terms)], tol)
 
