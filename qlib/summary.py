@@ -94,7 +94,8 @@ def _witness_lines(solution: Solution) -> list[str]:
         if isinstance(value, np.ndarray):  # the title has the bounds
             return []
         if value is not None:
-            return [f"{witness.name}: {value:.10g}", *(f"warning: {doubt}" for doubt in doubts)]
+            shown = f"about {value:.3g}" if solution.kind == "estimate" else f"{value:.10g}"
+            return [f"{witness.name}: {shown}", *(f"warning: {doubt}" for doubt in doubts)]
     return []
 
 

@@ -26,6 +26,11 @@ def test_two_queues_show_their_correlation():
     assert "corr(0, 1): -0.282306" in repr(s) and "corr(0, 1): -0.282306" in s._repr_html_()
 
 
+def test_a_simulation_shows_no_more_digits_than_it_may_have():
+    s = SWITCH.solve("simulation", seed=1, customers=50_000)
+    assert f"corr(0, 1): about {s.corr()[0, 1]:.3g}\n" in f"{s}\n"
+
+
 def test_one_queue_shows_its_variance():
     queue = qlib.MultiServer(arrival_rate=0.5, service_time=UNIT, servers=1)
     assert qlib.compare(queue, "matrix_geometric")["variance"] == pytest.approx([2])
@@ -52,6 +57,7 @@ def test_fork_join_shows_the_sojourn_time_and_the_bounds_on_it():
     s = FORK.solve("sojourn_bounds")
     assert f"mean sojourn time from {s.details.lower:.10g} to 3" in repr(s)
     assert s.bounds == pytest.approx((2, 2))
+    assert s.mean_sojourn_time() * (1 + s.relative_error("mean_sojourn_time")) == pytest.approx(3)
     general = FORK.replace(service_times=Erlang(2, mean=1)).solve("integral_equation")
     assert f"mean sojourn time: {general.mean_sojourn_time()[0]:.10g}" in repr(general)
 

@@ -135,5 +135,7 @@ def sojourn_bounds(model: ForkJoin) -> Result:
     )
     error = 8 * EPS * lengths / (1 - np.array(model.loads))
     own = {"mean_sojourn_time": lambda: np.array([sum(found) / 2])}
+    errors = {"mean_sojourn_time": lambda: abs(found.upper - found.lower) / sum(found)}
     total = float((lengths - error).sum()), float((lengths + error).sum())
-    return Result(Moments(lengths), error, found, total, own, checks=[_check(model, found)])
+    checks = [_check(model, found)]
+    return Result(Moments(lengths), error, found, total, own, checks=checks, errors=errors)
