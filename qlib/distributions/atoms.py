@@ -41,6 +41,10 @@ class Atoms(Distribution):
         self._set(_below=np.append(0, below / below[-1]), _above=np.append(above / above[0], 0))
         self._set(values=values, probs=probs)
 
+    def support(self) -> tuple[float, float]:
+        """Return the smallest and the largest value."""
+        return float(self.values[0]), float(self.values[-1])
+
     def atoms(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the values and their probabilities."""
         return self.values, self.probs
@@ -177,7 +181,7 @@ class FrozenDiscrete(Atoms, Frozen):
         else:
             self._set(_cut=values[-1] + shift)
             if (beyond := 1 - probs.sum()) > 4 * EPS:
-                centre = max((law.mean() - probs @ values) / beyond, values[-1] + 1)
+                centre = max(np.round((law.mean() - probs @ values) / beyond), values[-1] + 1)
                 values, probs = np.append(values, centre), np.append(probs, beyond)
         self._tabulate(values + shift, probs)
 
@@ -188,6 +192,10 @@ class FrozenDiscrete(Atoms, Frozen):
     def var(self) -> float:
         """Return the variance."""
         return (Atoms if self._cut == math.inf else Frozen).var(self)
+
+    def support(self) -> tuple[float, float]:
+        """Return the smallest and the largest value."""
+        return Frozen.support(self)
 
     def _log_density(self, t: np.ndarray) -> np.ndarray:
         return self._unshifted.logpmf(np.round(t))

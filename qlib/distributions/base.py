@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from qlib.numerics.forward import LaplaceTransform
 if TYPE_CHECKING:
     from qlib.distributions.phase_type import PhaseType
 
+_JUMP = 1e-9  # a tail that is further than this from its level, at the root, jumps there
 _TRANSFORM_ACCURACY = 1e-8  # a larger error in a transform by quadrature is reported
 
 
@@ -92,7 +93,7 @@ class Distribution(ABC):
         high = self.mean()
         while self.sf(high) > 1 - q:
             high *= 2
-        return optimize.brentq(lambda t: self.sf(t) - (1 - q), 0, high, xtol=1e-15 * high)
+        return first_crossing(self.sf, 0, high, 1 - q)
 
     def mean(self) -> float:
         """Return the mean."""
@@ -100,7 +101,8 @@ class Distribution(ABC):
 
     def var(self) -> float:
         """Return the variance."""
-        return self.moment(2) - self.mean() ** 2
+        second = self.moment(2)
+        return second if second == math.inf else second - self.mean() ** 2
 
     def std(self) -> float:
         """Return the standard deviation."""
@@ -168,6 +170,23 @@ def quantile_levels(q: ArrayLike) -> np.ndarray:
     if not np.all((levels >= 0) & (levels <= 1)):
         raise ValueError(f"q must be a probability from 0 to 1, not {q!r}")
     return levels
+
+
+def first_crossing(sf: Callable[[float], Any], low: float, high: float, tail: float) -> float:
+    """Return the first time between two others at which ``sf`` has fallen to ``tail``."""
+
+    @cache
+    def excess(t: float) -> float:
+        return float(sf(t) - tail) or -1e-300  # on a plateau, go on to its start
+
+    if excess(low) < 0 or excess(high) > 0:
+        return low if excess(low) < 0 else high
+    time = optimize.brentq(excess, low, high, xtol=1e-15 * high, maxiter=500)
+    if abs(excess(time)) < _JUMP:
+        return time
+    # The search has closed in on a jump, perhaps from the left; a reader expects 1, not 0.999...
+    rounded = float(f"{time:.12g}")
+    return rounded if excess(rounded) < 0 else time + 4e-15 * high
 
 
 def phase_rate(kind: str, phases: float, rate: float | None, mean: float | None) -> float:

@@ -1,20 +1,59 @@
 """A time, such as a wait, of which a method finds the transform."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib import validate
 from qlib.distributions.base import Distribution
-from qlib.errors import QuantityError, warn_accuracy
-from qlib.laws.discrete import as_probabilities
-from qlib.numerics.laplace import invert_laplace
+from qlib.distributions.numerical import ACCURACY, Estimates, Numerical, crossing_and_errors
+from qlib.errors import QuantityError, collect_accuracy, warn_accuracy
+from qlib.numerics.kinks import Kinks, common_step
+from qlib.numerics.laplace import (
+    FIRST_TERMS,
+    NEARLY,
+    Grain,
+    StieltjesInverse,
+    Transform,
+    band_of,
+    density_near_zero,
+    refine,
+    refinements,
+)
 
-_ACCURACY = 1e-7  # a larger estimated error is reported
+MAX_TERMS = 16_384
+_AIM = 1e-9  # the error sought in a probability
+_BEST = 3e-11  # what the rounding of a long computation of the transform allows
+_NEAR_ZERO = 1e-2  # below this share of the scale, a Taylor series may give the better density
+_TOO_NEAR = 1e-9  # and below this one the Fourier series gives only noise
+_OVERLAP = 1.05  # a series holds a little beyond its band, so no quantile falls between two
+_MAX_BANDS = 130  # searched for a quantile; that is a factor of 1e39
+_REGULAR = 0.1  # sums of times with a smaller squared coefficient of variation come in ripples
+_MAX_RIPPLES = 3  # each costs as much as the first series
 
 
-class FromTransform(Distribution):
+def grain_of(recurring: Sequence[Distribution], others: Sequence[Distribution] = ()) -> Grain:
+    """Return the grain of a time that is made of many ``recurring`` times, and a few others."""
+
+    def corners(times: Sequence[Distribution]) -> np.ndarray:
+        points = np.concatenate([[], *(np.append(t.atoms()[0], t.support()) for t in set(times))])
+        return points[np.isfinite(points)]
+
+    lattice = common_step(corners([time for time in recurring if time.atoms()[0].any()]))
+    means = {time.mean() for time in set(recurring) if time.scv() < _REGULAR} - {lattice}
+    periods = [*filter(None, [lattice, *sorted(means, reverse=True)])]
+    return Grain(common_step(corners([*recurring, *others])), periods[:_MAX_RIPPLES])
+
+
+def _aim(terms: int, tail: float = 1.0) -> float:
+    """Return the error that is good enough. It is looser for a long series, which costs more."""
+    return max(_AIM * min(1, 100 * tail), _BEST) * math.sqrt(terms / FIRST_TERMS)
+
+
+class FromTransform(Numerical):
     """A distribution whose `sf` and `pdf` come from numerical inversion, to about 1e-9.
 
     Parameters
@@ -24,26 +63,62 @@ class FromTransform(Distribution):
     atom
         The probability of 0.
     moments
-        The first moment, and any further ones that are known.
+        The first moment, and any further ones that are known. They may be infinite.
+    grain
+        Where to look for jumps and kinks, which are then taken out before the inversion; see
+        `grain_of`.
+    kinks
+        Some that are known already.
+    part
+        A weight and a continuous distribution that are known to be a part of this one.
+    scale
+        A typical positive value. It is needed only if the mean is infinite.
+    max_terms
+        The most values of the transform in one Fourier series.
     """
 
-    atom: float
-    _lst: Callable[[np.ndarray], np.ndarray]
+    grain: Grain
+    kinks: Kinks | None
+    max_terms: int
+    _lst: Transform
     _moments: tuple[float, ...]
+    _parts: list[tuple[float, Kinks | Distribution]]
+    _inverse: StieltjesInverse
+    _kept: dict[complex, complex]
+    _doubts: list[str]
 
     def __init__(
-        self, lst: Callable[[np.ndarray], np.ndarray], atom: float, moments: Sequence[float]
+        self,
+        lst: Transform,
+        atom: float,
+        moments: Sequence[float],
+        *,
+        grain: Grain | None = None,
+        kinks: Kinks | None = None,
+        part: tuple[float, Distribution] | None = None,
+        scale: float = 1.0,
+        max_terms: int = MAX_TERMS,
     ) -> None:
-        self._set(_lst=lst, atom=float(atom), _moments=(1.0, *map(float, moments)))
+        self._set(_lst=lst, atom=float(atom), _moments=(1.0, *map(float, moments)), _kept={})
+        self._set(grain=grain or Grain(), kinks=kinks, max_terms=max_terms)
+        usual = 0 < moments[0] < math.inf and atom < 1
+        self._set(_scale=moments[0] / (1 - atom) if usual else scale, _doubts=[])
+
+        # Only what is left beside the atom and the known parts is inverted.
+        self._set(_parts=[*([(1.0, kinks)] if kinks else []), *([part] if part else [])])
+        known = atom + (kinks.weights.sum() if kinks else 0) + (part[0] if part else 0)
+        self._set(_inverse=StieltjesInverse(self._unknown, 1 - known, self.grain))
 
     def __repr__(self) -> str:
         return f"FromTransform(mean={self.mean():.6g}, atom={self.atom:.6g})"
 
     def moment(self, order: int) -> float:
         """Return ``E[T**order]``, if it is among the known moments."""
-        if validate.integer("order", order) >= len(self._moments):
-            raise QuantityError(f"moments are known up to order {len(self._moments) - 1} only")
-        return self._moments[order]
+        if validate.integer("order", order) < len(self._moments):
+            return self._moments[order]
+        if self._moments[-1] == math.inf:
+            return math.inf
+        raise QuantityError(f"moments are known up to order {len(self._moments) - 1} only")
 
     def lst(self, s: ArrayLike) -> np.ndarray:
         """Return the Laplace-Stieltjes transform ``E[exp(-s T)]``; ``s`` may be complex."""
@@ -53,46 +128,75 @@ class FromTransform(Distribution):
             values[points != 0] = self._lst(points[points != 0])
         return (values if np.iscomplexobj(s) else values.real)[()]
 
-    def _invert(self, name: str, transform: Callable[..., np.ndarray], t: np.ndarray) -> np.ndarray:
-        values, errors = invert_laplace(transform, t)
-        if not (errors <= _ACCURACY * np.maximum(values, 1)).all():
-            worst = int(np.argmax(errors))
-            warn_accuracy(
-                f"{name}({t[worst]:.6g}) is accurate only to about {errors[worst]:.0e}; "
-                "the distribution may have a kink or a jump near there"
-            )
-        # A value that is negative by less than its own error is 0 as far as can be told.
-        return np.where((values < 0) & (values > -errors - 1e-10), 0, values)
+    def sampled(self, s: np.ndarray) -> np.ndarray:
+        """Return the transform at the points of a series, and keep it.
 
-    def sf(self, t: ArrayLike) -> np.ndarray:
-        """Return ``P(T > t)``."""
-        t = np.asarray(t, dtype=float)
-        values = np.select([t < 0, t == 0, t > 0], [1.0, 1 - self.atom, 0.0], np.nan)
-        inner = (t > 0) & (t < np.inf) & (self.atom < 1)
-        found = self._invert("sf", lambda s: (1 - self._lst(s)) / s, t[inner])
-        # The inversion folds in exp(-25) of later values, which can lift the result above 1.
-        values[inner] = as_probabilities(np.where(abs(found - 1) < 1e-9, 1, found))
-        return values[()]
+        A longer series uses those values again, and so does a sum of this time and another.
+        """
+        points = s.tolist()
+        if new := [point for point in points if point not in self._kept]:
+            with collect_accuracy() as doubts:
+                self._kept.update(zip(new, self._lst(np.array(new)).tolist(), strict=True))
+            self._doubts.extend(doubts)
+        return np.array([self._kept[point] for point in points], dtype=complex)
 
-    def pdf(self, t: ArrayLike) -> np.ndarray:
-        """Return the density at ``t``, the atom left out; at 0, its limit from the right."""
-        t = np.asarray(t, dtype=float)
-        values = np.where(np.isnan(t), np.nan, 0.0)
-        if self.atom >= 1:
-            return values[()]
-        scale = self.mean() / (1 - self.atom)
+    def _repeat_doubts(self) -> None:
+        """Repeat a warning about the kept values of the transform, since they are used again."""
+        if self._doubts:
+            warn_accuracy(self._doubts[0])
 
-        def density(at: np.ndarray) -> np.ndarray:
-            scaled = self._invert("pdf", lambda s: scale * (self._lst(s) - self.atom), at)
-            return scaled / scale
+    def _unknown(self, s: np.ndarray) -> np.ndarray:
+        return self.sampled(s) - self.atom - sum(w * part.lst(s) for w, part in self._parts)
 
-        inner = (t > 0) & (t < np.inf)
-        values[inner] = density(t[inner])
-        if (t == 0).any():
-            # s (lst(s) - atom) tends to the density at 0, as a power series in 1 / s.
-            s = 1e6 / scale * np.array([1, 2, 4], dtype=complex)
-            a, b, c = (s * (self._lst(s) - self.atom)).real
-            values[t == 0] = 0 if abs(2 * c - b) * scale < _ACCURACY else 2 * c - b
-            if abs((2 * c - b) - (2 * b - a)) * scale > _ACCURACY * max(1, c * scale):
-                warn_accuracy("pdf(0) did not settle; the density may be unbounded there")
-        return values[()]
+    def _tail_in_band(self, t: np.ndarray, end: float, terms: int) -> Estimates:
+        values, errors = self._inverse(t, end, terms)
+        return values + sum(weight * part.sf(t) for weight, part in self._parts), errors
+
+    def _tail(self, t: np.ndarray) -> Estimates:
+        tails = refine(self._tail_in_band, t, lambda _, terms: _aim(terms), self.max_terms)
+        self._repeat_doubts()
+        return tails
+
+    def _density(self, t: np.ndarray) -> Estimates:
+        scale, values, errors = self._scale, np.zeros(len(t)), np.full(len(t), np.inf)
+        if (near := t < _NEAR_ZERO * scale).any():
+            good = ACCURACY / 10 / scale
+            values[near], errors[near] = density_near_zero(self._unknown, t[near], scale, good)
+
+        def aim(end: float, terms: int) -> float:
+            return 10 * float(_aim(terms) / scale + self._inverse.noise(end, end, terms, True))
+
+        far = np.flatnonzero((errors > ACCURACY / 10 / scale) & (t > _TOO_NEAR * scale))
+        series, doubt = refine(partial(self._inverse, density=True), t[far], aim, self.max_terms)
+        better = doubt < errors[far]
+        values[far[better]], errors[far[better]] = series[better], doubt[better]
+        self._repeat_doubts()
+        return values + sum(weight * part.pdf(t) for weight, part in self._parts), errors
+
+    def _locate(self, tail: float) -> tuple[float, float]:
+        time, error, doubt = max(self._guess(tail), _TOO_NEAR * self._scale), math.inf, math.inf
+        for terms in refinements(self.max_terms):
+            end = self._band_with(tail, float(band_of(np.array(time))), terms)
+            in_band = partial(self._tail_in_band, end=end, terms=terms)
+            attempt = crossing_and_errors(in_band, end / 2 / _OVERLAP, end * _OVERLAP, tail)
+            if doubt < min(attempt[2], NEARLY * _aim(terms, tail)):  # rounding has taken over
+                break
+            time, error, doubt = attempt
+            if doubt <= _aim(terms, tail):
+                break
+        self._repeat_doubts()
+        return time, error
+
+    def _band_with(self, tail: float, end: float, terms: int) -> float:
+        """Move from band to band, in one direction, until one holds the quantile."""
+        direction = 0
+        for _ in range(_MAX_BANDS):
+            edges = np.array([end / 2 / _OVERLAP, end * _OVERLAP])
+            (early, late), (_, doubt) = self._tail_in_band(edges, end, terms)
+            if direction >= 0 and late > max(tail, min(doubt, _BEST)):
+                end, direction = 2 * end, 1
+            elif direction <= 0 and early <= tail and (early > _BEST or end > self._scale):
+                end, direction = end / 2, -1
+            else:
+                break
+        return end

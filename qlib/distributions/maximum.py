@@ -7,16 +7,15 @@ from numpy.typing import ArrayLike
 from scipy import integrate, special
 
 from qlib import validate
-from qlib.distributions.base import Distribution
-from qlib.errors import warn_accuracy
-from qlib.laws.discrete import as_probabilities
+from qlib.distributions.numerical import ACCURACY, Estimates, Numerical, crossing_and_errors
 
-_ACCURACY = 1e-7  # a larger estimated error is reported
+_NOISE = 1e-11  # what rounding leaves in a probability
+_NEAR_ZERO = 1e-3  # below this share of the scale, noise over time would swamp a density
 _DAMPING = 23.0  # folds in exp(-23) of the function
 _FINER = 3  # steps for each half turn of the integrand; rounding grows by exp(23 / 3)
 
 
-class Maximum(Distribution):
+class Maximum(Numerical):
     """A distribution found by inverting a transform in two variables, to about 1e-9.
 
     Both Bromwich integrals are taken by the trapezoidal rule, and the oscillating series are
@@ -40,6 +39,7 @@ class Maximum(Distribution):
         self, joint: Callable[[np.ndarray, np.ndarray], np.ndarray], atom: float, mean: float
     ) -> None:
         self._set(_joint=joint, atom=float(atom), _mean=float(mean))
+        self._set(_scale=mean / (1 - atom) if atom < 1 else 1.0)
 
     def __repr__(self) -> str:
         return f"Maximum(mean={self._mean:.6g}, atom={self.atom:.6g})"
@@ -55,46 +55,42 @@ class Maximum(Distribution):
             for width in (0.1 * terms, 0.07 * terms):
                 weights = np.exp(line) * special.erfc(abs(k) / width - 5) / (4 * _FINER)
                 sums.append(((np.where(k, 2, 1) * weights)[terms:] @ table @ weights).real)
-            if (error := 4 * abs(sums[0] - sums[1])) < _ACCURACY / 10:
+            if (error := 4 * abs(sums[0] - sums[1])) < ACCURACY / 10:
                 break
-        return sums[0], error
+        return sums[0], error + _NOISE
 
-    def _at(self, name: str, times: np.ndarray) -> np.ndarray:
-        found = [self._invert(time, name == "pdf") for time in times.tolist()]
-        values, errors = np.reshape(found, (-1, 2)).T
-        if not (errors <= _ACCURACY).all():
-            warn_accuracy(
-                f"{name}({times[errors.argmax()]:.6g}) is accurate only to about "
-                f"{errors.max():.0e}; the distribution may have a kink or a jump near there"
+    def _at(self, t: np.ndarray, density: bool) -> np.ndarray:
+        return np.reshape([self._invert(time, density) for time in t.tolist()], (-1, 2)).T
+
+    def _tail(self, t: np.ndarray) -> Estimates:
+        values, errors = self._at(t, False)
+        return values, errors
+
+    def _density(self, t: np.ndarray) -> Estimates:
+        start, estimates = _NEAR_ZERO * self._scale, np.zeros((2, len(t)))
+        near = t < start
+        estimates[:, ~near] = self._at(t[~near], True) / t[~near]
+        if near.any():
+            # Extrapolate from four later times; the same from three of them shows the error.
+            nodes = np.array([1.0, 2.0, 4.0, 6.0])
+            known, errors = self._at(start * nodes, True) / (start * nodes)
+            cubic, quadratic = (
+                np.polyval(np.polyfit(nodes[:n], known[:n], n - 1), t[near] / start) for n in (4, 3)
             )
-        # A value that is out of range by less than its own error is at the end of the range.
-        rounded = np.clip(values, 0, 1 if name == "sf" else np.inf)
-        return np.where(abs(values - rounded) < errors + _ACCURACY / 10, rounded, values)
+            estimates[:, near] = cubic, abs(cubic - quadratic) + errors.max()
+        return estimates[0], estimates[1]
 
-    def sf(self, t: ArrayLike) -> np.ndarray:
-        """Return ``P(T > t)``."""
-        t = np.asarray(t, dtype=float)
-        values = np.select([t < 0, t == 0, t > 0], [1.0, 1 - self.atom, 0.0], np.nan)
-        inner = (t > 0) & (t < np.inf)
-        values[inner] = as_probabilities(self._at("sf", t[inner]))
-        return values[()]
-
-    def pdf(self, t: ArrayLike) -> np.ndarray:
-        """Return the density at ``t``, the atom left out; at 0, its value just to the right."""
-        t = np.asarray(t, dtype=float)
-        values, inner = np.where(np.isnan(t), np.nan, 0.0), (t >= 0) & (t < np.inf)
-        times = np.maximum(t[inner], 1e-6 * self._mean / (1 - self.atom))
-        values[inner] = self._at("pdf", times) / times
-        return values[()]
-
-    def _quantile(self, q: float) -> float:
-        if 1 - _ACCURACY < q < 1:
-            warn_accuracy(f"probabilities below {_ACCURACY:g} are not resolved")
-        return super()._quantile(q)
+    def _locate(self, tail: float) -> tuple[float, float]:
+        low = high = max(self._guess(tail), _NOISE * self._scale)
+        while self._invert(high, False)[0] > max(tail, _NOISE):
+            low, high = high, 2 * high
+        while low > _NOISE * self._scale and self._invert(low, False)[0] <= tail:
+            low, high = low / 2, low
+        return crossing_and_errors(self._tail, low, high, tail)[:2]
 
     def _weighted(self, weight: Callable[[float], np.ndarray]) -> np.ndarray:
         """Return the integral of ``weight`` times the tail."""
-        end = float(self.ppf(1 - _ACCURACY))
+        end = self._locate(ACCURACY)[0]
         return integrate.quad_vec(
             lambda t: weight(t) * self._invert(t, False)[0], 0, 1.6 * end, epsrel=1e-6, limit=40
         )[0]

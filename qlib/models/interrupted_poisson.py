@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from qlib import validate
-from qlib.distributions import Distribution
+from qlib.distributions import Distribution, Exponential
 from qlib.distributions.matrix_exponential import MatrixExponential
+from qlib.distributions.sums import independent_sum
 from qlib.laws.strip import StripLaw
 from qlib.models.blocks import Blocks, StripModel, balanced, strip_law, switching
 from qlib.solution import Solution
@@ -43,7 +44,7 @@ class InterruptedPoisson(StripModel):
     service_rate: float
 
     relations = dict.fromkeys(["mean_sojourn_time", "mean_waiting_time", "mean_workload"], "mean")
-    relations["waiting_time"] = "phases"
+    relations |= dict.fromkeys(["waiting_time", "sojourn_time"], "phases")
 
     def __post_init__(self) -> None:
         self._set(
@@ -96,6 +97,9 @@ class InterruptedPoisson(StripModel):
         weights = law.vectors @ self.blocks.bulk.up.diagonal() / self.arrival_rate
         generator = self.service_rate * (law.step - np.eye(self.phases))
         return MatrixExponential(law.tail, generator, weights)
+
+    def _sojourn_time(self, solution: Solution, i: int) -> Distribution:
+        return independent_sum(self._waiting_time(solution, i), Exponential(rate=self.service_rate))
 
     def _mean_waiting_time(self, solution: Solution) -> np.ndarray:
         if self.arrival_rate == 0:

@@ -11,6 +11,7 @@ import numpy as np
 from qlib import validate
 from qlib.distributions import Distribution, PhaseType, as_distribution
 from qlib.distributions.matrix_exponential import MatrixExponential
+from qlib.distributions.sums import independent_sum
 from qlib.errors import MethodError, QuantityError
 from qlib.laws.strip import StripLaw
 from qlib.models.base import State, plus
@@ -23,6 +24,7 @@ from qlib.solution import Solution
 class MultiServer(ClockedModel, StripModel):
     """The M/G/c queue: Poisson arrivals, identical servers, first come first served.
 
+    One server is solved exactly for any service time, and any number for a constant one.
     With a service time of phase type this is a strip, whose phase lists the service phases of
     the busy servers. The lists are sorted, and in dictionary order: with two service phases,
     phase ``m`` has ``m`` servers in the second.
@@ -46,7 +48,7 @@ class MultiServer(ClockedModel, StripModel):
     servers: int
 
     relations = dict.fromkeys(["mean_sojourn_time", "mean_waiting_time", "mean_workload"], "mean")
-    relations["waiting_time"] = "phases"
+    relations |= dict.fromkeys(["waiting_time", "sojourn_time"], "phases")
 
     def __post_init__(self) -> None:
         self._set(
@@ -115,6 +117,9 @@ class MultiServer(ClockedModel, StripModel):
         back = np.linalg.inv(law.step)
         generator = self.arrival_rate * (np.eye(len(back)) - back)
         return MatrixExponential(law.tail @ back, generator, law.vectors.sum(axis=1))
+
+    def _sojourn_time(self, solution: Solution, i: int) -> Distribution:
+        return independent_sum(self._waiting_time(solution, i), self.service_time)
 
     def _mean_waiting_time(self, solution: Solution) -> np.ndarray:
         if self.arrival_rate == 0:

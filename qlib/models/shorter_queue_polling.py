@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qlib import validate
-from qlib.distributions import Distribution
+from qlib.distributions import Distribution, Exponential
 from qlib.distributions.erlang_mixture import ErlangMixture
+from qlib.distributions.sums import independent_sum
 from qlib.errors import LimitError, warn_accuracy
 from qlib.laws.visits import Visits
 from qlib.models.base import Model, State
@@ -56,6 +57,7 @@ class ShorterQueuePolling(Model):
         "mean_waiting_time": "mean",
         "mean_workload": "mean",
         "waiting_time": "pmf",
+        "sojourn_time": "pmf",
     }
 
     def __post_init__(self) -> None:
@@ -137,6 +139,9 @@ class ShorterQueuePolling(Model):
 
     def _mean_workload(self, solution: Solution) -> np.ndarray:
         return solution.mean() / self.service_rate
+
+    def _sojourn_time(self, solution: Solution, i: int) -> Distribution:
+        return independent_sum(self._waiting_time(solution, i), Exponential(rate=self.service_rate))
 
     def _mean_waiting_time(self, solution: Solution) -> np.ndarray:
         """Use that the order of service does not change the mean wait of an M/M/1 queue."""

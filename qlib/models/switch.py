@@ -50,6 +50,7 @@ class Switch(Model):
         "mean_sojourn_time": "mean",
         "mean_workload": "mean",
         "waiting_time": "marginal",
+        "sojourn_time": "marginal",
     }
 
     def __post_init__(self) -> None:
@@ -167,3 +168,8 @@ class Switch(Model):
             return np.array(self.routing)[i] @ waits
 
         return Discrete(table, max(queue.decay for queue in queues))
+
+    def _sojourn_time(self, solution: Solution, i: int) -> Discrete:
+        """Add the slot in which the job is served."""
+        wait = self._waiting_time(solution, i)
+        return Discrete(lambda size: wait.pmf(np.arange(size) - 1), wait.decay)

@@ -48,7 +48,7 @@ class UnreliableServers(StripModel):
     repair_rate: float
 
     relations = dict.fromkeys(["mean_sojourn_time", "mean_waiting_time", "mean_workload"], "mean")
-    relations["waiting_time"] = "phases"
+    relations |= dict.fromkeys(["waiting_time", "sojourn_time"], "phases")
 
     def __post_init__(self) -> None:
         self._set(
@@ -129,16 +129,25 @@ class UnreliableServers(StripModel):
         return solution.mean() / self.service_rate
 
     def _waiting_time(self, solution: Solution, i: int) -> Distribution:
+        law = self._law_of_arrivals(solution)
+        lst = np.vectorize(partial(self._transform, law, False), otypes=[complex])
+        never = self._transform(law, False, None).real
+        return FromTransform(lst, never, solution.mean_waiting_time().tolist())
+
+    def _sojourn_time(self, solution: Solution, i: int) -> Distribution:
+        """Follow the job through its service too, since a long one meets more failures."""
+        law = self._law_of_arrivals(solution)
+        lst = np.vectorize(partial(self._transform, law, True), otypes=[complex])
+        return FromTransform(lst, 0, solution.mean_sojourn_time().tolist())
+
+    def _law_of_arrivals(self, solution: Solution) -> StripLaw:
         law = strip_law(solution)
         if self.arrival_rate == 0:
             raise NotGiven("no job arrives")
-        lst = np.vectorize(partial(self._wait_transform, law), otypes=[complex])
-        return FromTransform(
-            lst, self._wait_transform(law, None).real, solution.mean_waiting_time().tolist()
-        )
+        return law
 
-    def _wait_transform(self, law: StripLaw, s: complex | None) -> complex:
-        """Return the transform of the wait, or for ``None`` the chance of never waiting.
+    def _transform(self, law: StripLaw, service_counts: bool, s: complex | None) -> complex:
+        """Return the transform of the wait or of the sojourn time; ``None`` stands for infinity.
 
         ``ahead[m]`` is the transform for a job with ``n`` ahead of it and ``m`` servers working.
         Later arrivals never affect it.
@@ -154,7 +163,7 @@ class UnreliableServers(StripModel):
             served = working > n
             leaving = self.service_rate * np.minimum(working, n + 1)
             onward = self.service_rate * (np.minimum(working, n) * ahead + served)
-            rates = bands + np.outer([0, 1, 0], leaving + (s or 0) * ~served)
+            rates = bands + np.outer([0, 1, 0], leaving + (s or 0) * (~served | service_counts))
             first = n + 1 if s is None else 0
             kept = linalg.solve_banded((1, 1), rates[:, first:], onward[first:] + 0j)
             ahead = np.r_[np.zeros(first), kept]

@@ -22,6 +22,7 @@ _CELL = 4.0  # masses share a series within cells of this width times 1 / top
 _TAYLOR_TERMS = 24  # the first term left out is 2**24 / 24!, which is 3e-17
 _NARROW = 8.0  # Gauss's rule is exact to rounding while top times the half-width is below this
 _DEAD = 45.0  # exp(-45) is nothing
+_DIGIT = 64
 _BLOCK = 1 << 18  # entries of a work array
 
 _NODES, _WEIGHTS = legendre.leggauss(TERMS)
@@ -75,7 +76,7 @@ class LaplaceTransform:
             if index not in self._kept:
                 self._kept[index] = self._rewrite(top)
             series, chosen = self._kept[index], np.flatnonzero(ranges == index)
-            step = 1 + _BLOCK // len(series.places)
+            step = 8 + _BLOCK // len(series.places)
             for first in range(0, len(chosen), step):
                 block = chosen[first : first + step]
                 values[block] = _sum(series, top, points[block], what)
@@ -122,10 +123,17 @@ def _sum(series: _Series, top: float, s: np.ndarray, what: str) -> np.ndarray:
     monomials = np.empty((len(powers), len(s)), dtype=complex)
     monomials[0], monomials[1:] = (s / top) ** powers[0], s / top
     monomials = np.cumprod(monomials, axis=0)
-    waves = np.exp(np.multiply.outer(-places, s))
+    if len(places) > 4 * _DIGIT and not powers[0]:
+        # The places are whole numbers of cells, so two short tables hold all the exponentials.
+        high, low = np.divmod(np.round(places * (top / _CELL)), _DIGIT)
+        high, row = np.unique(high, return_inverse=True)
+        waves = np.exp(np.outer(high, -s * (_DIGIT * _CELL / top)))[row]
+        waves *= np.exp(np.outer(np.arange(_DIGIT), -s * (_CELL / top)))[low.astype(int)]
+    else:
+        waves = np.exp(np.outer(-places, s))
 
     def combine(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return ((rows @ columns.view(float)).view(complex) * waves).sum(axis=0)
+        return np.einsum("ps,ps->s", (rows @ columns.view(float)).view(complex), waves)
 
     if what == "derivative":
         lowered = np.vstack([monomials[:1] * top / s if powers[0] else 0 * s, monomials[:-1]])

@@ -142,13 +142,12 @@ def test_one_queue_is_the_mm1_queue(rule):
     assert s.marginal(0).ppf(0.999) == 30 and s.var() == pytest.approx([20], rel=1e-11)
 
 
-def test_a_kink_is_reported():
+def test_a_kink_is_taken_out():
     # With almost no traffic, a wait is uniform over the cycle of length 2.
     model = TWO.replace(arrival_rates=[1e-12, 0], switchover_times=Deterministic(1))
     wait = model.solve().waiting_time(0)
     assert wait.sf([0, 0.5]) == pytest.approx([1, 0.75], abs=1e-8)
-    with pytest.warns(qlib.AccuracyWarning, match="kink"):
-        assert wait.sf(2) == pytest.approx(0, abs=1e-4)
+    assert wait.sf([1.999, 2, 2.001]) == pytest.approx([5e-4, 0, 0], abs=1e-8)
 
 
 def test_binomial_waits_match_a_simulation_of_the_jobs():

@@ -96,7 +96,7 @@ def test_heavy_tails_give_what_exists_and_refuse_the_rest():
     with pytest.raises(qlib.MethodError, match="larger than 1"):
         solution.pgf(1, 1.1)
     with pytest.raises(qlib.MethodError, match="max_points"):
-        solution.pmf(100, 100)
+        solution.pmf(300, 300)
     with pytest.warns(qlib.AccuracyWarning, match="infinite"):
         wild = model.replace(service_times=[UNIT, stats.pareto(1.5)]).solve()
     assert wild.mean() == pytest.approx([0.25, np.inf])

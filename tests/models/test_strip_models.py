@@ -79,7 +79,7 @@ def test_unstable(model):
 
 def test_general_service_is_not_a_strip():
     model = qlib.MultiServer(arrival_rate=1, service_time=qlib.Deterministic(1), servers=2)
-    assert model.methods == ["simulation"]
+    assert model.methods == ["crommelin", "simulation"]
 
 
 def test_types_must_have_one_steady_state():

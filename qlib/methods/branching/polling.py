@@ -1,10 +1,12 @@
 """The branching method: exact moments at once, and distributions by inversion on demand."""
 
-from functools import partial
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from qlib import validate
+from qlib.distributions.sums import independent_sum
 from qlib.errors import LimitError
 from qlib.laws import Law
 from qlib.laws.inverted import Inverted
@@ -82,7 +84,7 @@ def _obstacle(model: Polling) -> str | None:
     rank=10,
     obstacle=_obstacle,
     scope="no limited service",
-    gives=LAW | {"waiting_time", "mean_waiting_time"},
+    gives=LAW | {"waiting_time", "sojourn_time", "mean_waiting_time"},
 )
 def branching(
     model: Polling,
@@ -97,8 +99,8 @@ def branching(
 
     Means cost the cube of the number of queues, and so does each cycle in the sum for the
     covariances. Neither needs inversion. On a visit, the chosen jobs are served in order of
-    arrival. The distribution of a wait is given for gated, exhaustive, multiply gated and
-    binomial-gated queues without routing, and its mean always.
+    arrival. The distributions of the wait and the sojourn time are given for gated, exhaustive,
+    multiply gated and binomial-gated queues without routing, and their means always.
 
     Parameters
     ----------
@@ -140,6 +142,11 @@ def branching(
 
     cov, noise = partial(known.cov, max_cycles), EPS * known.horizon
     law = Inverted(transforms.arbitrary_time, known.mean(), cov, require, noise)
-    own = details.waits | {"waiting_time": partial(waiting_time, transforms)}
+    wait = cache(partial(waiting_time, transforms))  # each keeps values of its transform
+    own: dict[str, Any] = {
+        **details.waits,
+        "waiting_time": wait,
+        "sojourn_time": lambda i: independent_sum(wait(i), model.service_times[i]),
+    }
     error = _rounding(known) * known.mean()
     return Result(law, error, details, own=own, advice="Rounding allows no better.")

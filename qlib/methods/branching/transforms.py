@@ -26,15 +26,15 @@ class PollingTransforms:
     def __init__(self, known: PollingMoments, idle: str, max_work: float) -> None:
         self.known, self.visits, self.model = known, known.visits, known.visits.model
         self.waits_past_queue_0 = idle == "after" and not self.visits.moving
-        self._max_work = max_work
+        self.max_work = max_work
 
     def require(self, points: float, products: int) -> None:
         """Refuse at once if ``products`` infinite products at so many points cost too much."""
         work = (points * products + 500) * self.model.queues * 12 * self.known.horizon
-        if work > self._max_work:
+        if work > self.max_work:
             raise LimitError(
                 f"this takes about {work:.1e} evaluations of a visit; ask for less, or raise "
-                f"max_work from {self._max_work:.1e}"
+                f"max_work from {self.max_work:.1e}"
             )
 
     def join(self, deficit: np.ndarray, more: np.ndarray) -> np.ndarray:

@@ -5,11 +5,19 @@ from functools import partial
 
 import numpy as np
 
+from qlib.distributions import Deterministic
 from qlib.distributions.complement import complement
-from qlib.distributions.inverted import FromTransform
+from qlib.distributions.inverted import MAX_TERMS, FromTransform, grain_of
+from qlib.distributions.slope import Slope
 from qlib.laws import NotGiven
 from qlib.methods.branching.transforms import PollingTransforms
-from qlib.models.disciplines import BranchingRule
+from qlib.models.disciplines import NAMED, BranchingRule
+from qlib.models.polling import Polling
+from qlib.numerics.laplace import Grain
+
+_DEARER = 4  # a quadrature, or a busy period to solve for, makes a visit this much dearer
+_SHARE = 2e-3  # of max_work may go to the last digits near a kink; by default about a second
+_FEWEST_TERMS = 512
 
 
 def _in_order(transforms: PollingTransforms, i: int, s: np.ndarray) -> np.ndarray:
@@ -75,4 +83,24 @@ def waiting_time(transforms: PollingTransforms, i: int) -> FromTransform:
     else:
         raise NotGiven("this rule does not fix an order of service, so only the mean is known")
     atom = 0 if known.visits.moving else 1 - model.load
-    return FromTransform(lst, atom, [known.waiting[i] / known.visits.flows[i]])
+    mean = known.waiting[i] / known.visits.flows[i]
+    return FromTransform(lst, atom, [mean], grain=_grain(model), max_terms=_affordable(transforms))
+
+
+def _grain(model: Polling) -> Grain:
+    """Return where a wait may be rough. Fixed switchover times enter it by whole rounds."""
+    moves = model.switchover_times
+    if all(isinstance(time, Deterministic) for time in moves):
+        moves = (Deterministic(model.mean_switchover_time),)
+    return grain_of(model.service_times, moves)
+
+
+def _affordable(transforms: PollingTransforms) -> int:
+    """Return the most terms of a Fourier series; each is a product over many cycles."""
+    model = transforms.model
+    costs = [
+        (1 if Slope(time).explicit else _DEARER) * (1 if rule == NAMED["gated"] else _DEARER)
+        for time, rule in zip(model.service_times, model.rules, strict=True)
+    ]
+    terms = _SHARE * transforms.max_work / (sum(costs) * transforms.known.horizon)
+    return int(np.clip(terms, _FEWEST_TERMS, MAX_TERMS))

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from qlib.distributions import Distribution
 from qlib.distributions.inverted import FromTransform
+from qlib.distributions.sums import independent_sum
 from qlib.laws import Moments
 from qlib.models.priority import Priority
 from qlib.numerics import EPS
@@ -46,6 +48,7 @@ class EqualRates:
         self.interrupted, self.finishes = np.zeros(model.queues), np.ones(model.queues)
         seen = self._through if model.preemptive else np.full(model.queues, model.load)
         ahead = np.array([_erlang(load * servers, servers) for load in seen])
+        self._model, self._ahead = model, ahead
         self.delayed = ahead[:, -1]
         if model.preemptive:
             for k in range(servers):
@@ -61,19 +64,46 @@ class EqualRates:
         again = (1 + excess) / (1 + excess / self.finishes[i])
         return 1 - self.delayed[i] - self.interrupted[i] + first * again
 
-    def waiting_time(self, i: int) -> FromTransform:
-        """Return all the time that a job of class ``i`` spends out of service."""
+    def _time(self, i: int, lst: Callable[[Any, Any], Any], atom: float) -> FromTransform:
+        """Return the time with the transform ``lst(s / capacity, 1 / g - 1)``."""
         load = self._before[i]
 
-        def lst(s: np.ndarray) -> np.ndarray:
+        def transform(s: np.ndarray) -> np.ndarray:
             u = s / self._capacity
             root = np.sqrt(u + (1 - load**0.5) ** 2) * np.sqrt(u + (1 + load**0.5) ** 2)
-            return self._lst(i, u * (1 + 2 * load / (root + u + 1 - load)))
+            return lst(u, u * (1 + 2 * load / (root + u + 1 - load)))
 
-        u = Jet.variables(0, 1)[0] / (self._capacity * (1 - load))
-        jet = self._lst(i, u - load / (1 - load) * u * u)
+        u = Jet.variables(0, 1)[0] / self._capacity
+        jet = lst(u, u / (1 - load) - load / (1 - load) ** 3 * u * u)
+        return FromTransform(transform, atom, [-jet.gradient[0], jet.hessian[0, 0]])
+
+    def waiting_time(self, i: int) -> FromTransform:
+        """Return all the time that a job of class ``i`` spends out of service."""
         atom = 1 - self.delayed[i] - self.interrupted[i]
-        return FromTransform(lst, atom, [-jet.gradient[0], jet.hessian[0, 0]])
+        return self._time(i, lambda u, excess: self._lst(i, excess), atom)
+
+    def sojourn_time(self, i: int) -> Distribution:
+        """Return the time from the arrival of a job of class ``i`` to its departure."""
+        if not (self._model.preemptive and self._before[i]):
+            return independent_sum(self.waiting_time(i), self._model.service_times[i])
+        servers = self._model.servers
+        rises = servers * self._before[i]
+
+        def lst(u: Any, excess: Any) -> Any:
+            # With k jobs ahead of it, a job leaves before there are k + 1, or it does not. These
+            # are the transforms of the two cases; the last two are summed over the start, up to k.
+            leaves, stays, has_left, has_stayed = 0, 0, 0, 0
+            for k, found in enumerate(self._ahead[i, :-1].tolist()):
+                rate = servers * u + rises + 1 + k * (1 - stays)
+                leaves, stays = (1 + k * leaves) / rate, rises / rate
+                has_left = has_left + (has_stayed + found) * leaves
+                has_stayed = (has_stayed + found) * stays
+            # Once all the servers are taken, a busy period passes before it is served again.
+            pushed_out = leaves / (1 + excess - stays)
+            queued = self.delayed[i] / (1 + excess / (1 - self._through[i]))
+            return has_left + has_stayed * pushed_out + queued * (1 + excess) * pushed_out
+
+        return self._time(i, lst, 0.0)
 
     def mean_waiting_time(self) -> np.ndarray:
         """Return the mean waits; without preemption they are Cobham's."""
@@ -85,6 +115,7 @@ class EqualRates:
         """Return the members of `Solution` that this gives."""
         return {
             "waiting_time": self.waiting_time,
+            "sojourn_time": self.sojourn_time,
             "mean_waiting_time": self.mean_waiting_time,
             "mean_sojourn_time": lambda: self.mean_waiting_time() + self._service,
         }
@@ -103,7 +134,7 @@ def _obstacle(model: Priority) -> str | None:
     rank=22,
     obstacle=_obstacle,
     scope="exponential times with equal rates",
-    gives={"mean", "waiting_time", "mean_waiting_time"},
+    gives={"mean", "waiting_time", "sojourn_time", "mean_waiting_time"},
 )
 def equal_rates(model: Priority, *, tol: float = 1e-10) -> Result:
     """Find the waits of any number of classes that share one exponential service rate.

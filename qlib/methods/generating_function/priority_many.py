@@ -8,6 +8,7 @@ from numpy.polynomial import polynomial
 
 from qlib import validate
 from qlib.distributions.inverted import FromTransform
+from qlib.distributions.sums import independent_sum
 from qlib.errors import LimitError
 from qlib.laws import NotGiven, Transform
 from qlib.methods.generating_function.priority_equal import SEVERAL_SERVERS, EqualRates, equal_rates
@@ -179,7 +180,7 @@ def _obstacle(model: Priority) -> str | None:
     rank=21,
     obstacle=_obstacle,
     scope="two classes with exponential times",
-    gives=LAW | {"waiting_time", "mean_waiting_time"},
+    gives=LAW | {"waiting_time", "sojourn_time", "mean_waiting_time"},
 )
 def two_classes(model: Priority, *, tol: float = 1e-10, max_servers: int = 150) -> Result:
     """Solve two exponential classes on several servers, with neither queue truncated.
@@ -222,6 +223,8 @@ def two_classes(model: Priority, *, tol: float = 1e-10, max_servers: int = 150) 
     waits = found.waiting / np.where(rates > 0, rates, np.nan)
     own: dict[str, Any] = {
         "waiting_time": found.waiting_time,
+        # Only a class that is never interrupted has a wait here, so its service is independent.
+        "sojourn_time": lambda i: independent_sum(own["waiting_time"](i), model.service_times[i]),
         "mean_waiting_time": waits.copy,
         "mean_sojourn_time": lambda: waits + model.service_moments(),
     }

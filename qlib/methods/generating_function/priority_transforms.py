@@ -1,17 +1,26 @@
 """The transforms of a single server with priorities, built from busy periods."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
 from qlib import balance, validate
-from qlib.distributions.inverted import FromTransform
+from qlib.distributions import Distribution
+from qlib.distributions.inverted import MAX_TERMS, FromTransform, grain_of
 from qlib.distributions.slope import Slope
-from qlib.errors import QuantityError, warn_accuracy
+from qlib.distributions.sums import independent_sum
+from qlib.errors import warn_accuracy
 from qlib.models.priority import Priority
 from qlib.numerics import EPS
 from qlib.numerics.jet import Jet
+from qlib.numerics.kinks import Kinks
+
+# A value of a transform costs up to one exponential for each atom, and about eight times as much
+# with a busy period to solve for. With many atoms each kink is slight, so fewer terms will do.
+_WORK, _NEWTON, _FEWEST_TERMS = 1e7, 8, 1024
 
 
 class PriorityTransforms:
@@ -34,6 +43,7 @@ class PriorityTransforms:
         self.moments = np.array([model.service_moments(order) for order in (1, 2, 3)])
         self.spare = 1 - np.append(0, np.cumsum(model.loads))
         self.slopes = [Slope(time) for time in model.service_times]
+        self._first_waits = cache(self._new_first_wait)  # each keeps values of its transform
 
     def _slope(self, j: int, a: Any, b: Any = 0) -> Any:
         """Return ``(lst(a) - lst(b)) / (b - a)`` for the service time of class ``j``."""
@@ -45,8 +55,13 @@ class PriorityTransforms:
 
     def _work(self, start: int, stop: int, a: Any, b: Any = 0) -> Any:
         """Sum rate times slope over a range of classes; at 0 that is their load."""
-        classes = [j for j in range(start, stop) if self.rates[j]]
-        return sum(self.rates[j] * self._slope(j, a, b) for j in classes)
+        rates = np.bincount(self._first_alike[start:stop], self.rates[start:stop])
+        return sum(rate * self._slope(j, a, b) for j, rate in enumerate(rates.tolist()) if rate)
+
+    @cached_property
+    def _first_alike(self) -> np.ndarray:
+        """For each class, the first that has the same service time."""
+        return np.array([*map(self.model.service_times.index, self.model.service_times)])
 
     def stretch(self, i: int, s: Any) -> Any:
         """Return ``eta``, where work ``t`` that yields to classes before ``i`` has ``exp(-eta t)``.
@@ -131,24 +146,56 @@ class PriorityTransforms:
         top = self.spare[-1] + self._work(i + 1, len(self.rates), eta)
         return top / (1 - self._work(0, i + 1, eta))
 
-    def highest_moment(self, i: int) -> int:
-        """Return how many moments, up to 3, all the services that can delay class ``i`` have."""
-        delaying = self.rates > 0
-        delaying[i + 1 :] &= not self.model.preemptive
-        delaying[i] = True
-        return int(np.isfinite(self.moments[:, delaying]).all(axis=1).sum())
+    def _delaying(self, i: int) -> np.ndarray:
+        """Return the classes whose services can delay a job of class ``i``."""
+        return np.flatnonzero(self.rates[: i + 1 if self.model.preemptive else None])
 
-    def _time(self, i: int, lst: Callable[[Any, Any], Any], atom: float = 0) -> FromTransform:
-        """Return the time with the transform ``lst(s, eta)``, and up to two of its moments."""
-        known = self.highest_moment(i) - 1
-        if not known:
-            raise QuantityError(f"a service time that delays class {i} has an infinite variance")
+    def _finite_moments(self, classes: Sequence[int] | np.ndarray) -> int:
+        """Return how many moments, up to 3, the services of all these classes have."""
+        return int(np.isfinite(self.moments[:, classes]).all(axis=1).sum())
+
+    def highest_moment(self, i: int) -> int:
+        """Return how many moments, up to 3, class ``i`` and all that can delay it have."""
+        return self._finite_moments([i, *self._delaying(i)])
+
+    def _interruptions(self, i: int) -> float:
+        """Return the rate of the jobs that go before class ``i`` and take any time."""
+        return float(self.rates[:i] @ [time.sf(0.0) for time in self.model.service_times[:i]])
+
+    def _kinks(self, i: int, weights: dict[int, float], order: int) -> Kinks | None:
+        """Return jumps (order 0) or kinks (order 1) at the atoms of the classes given.
+
+        Each has the weight of its class, times the chance that no arrival prolongs it.
+        """
+        atoms = [self.model.service_times[j].atoms() for j in weights]
+        values = np.concatenate([[], *(values for values, _ in atoms)])
+        if not values.any():
+            return None
+        sizes = np.concatenate([w * p for w, (_, p) in zip(weights.values(), atoms, strict=True)])
+        sizes, rate = sizes * np.exp(-self._interruptions(i) * values), 1 / self.moments[0].mean()
+        delays, which = np.unique(values[values > 0], return_inverse=True)
+        table = np.zeros((len(delays), 2))
+        table[:, order] = np.bincount(which, sizes[values > 0]) / rate**order
+        return Kinks(delays, table, rate)
+
+    def _time(
+        self, i: int, lst: Callable[[Any, Any], Any], finite: int, atom: float, kinks: Kinks | None
+    ) -> FromTransform:
+        """Return the time with the transform ``lst(s, eta)`` and so many finite moments."""
 
         def transform(s: Any) -> Any:
             return lst(s, self.stretch(i, s)) + 0 * s
 
         jet = transform(*Jet.variables(0, 1))
-        return FromTransform(transform, atom, [-jet.gradient[0], jet.hessian[0, 0]][:known])
+        moments = [*[-jet.gradient[0], jet.hessian[0, 0]][:finite], math.inf][:2]
+        times = self.model.service_times
+        grain = grain_of([times[j] for j in self._delaying(i)], [times[i]])
+        scale = self.moments[0].max() / self.spare[i + 1]
+        atoms = sum(len(time.atoms()[0]) for time in set(times)) * (_NEWTON if i else 1)
+        most = int(np.clip(_WORK / (1 + atoms), _FEWEST_TERMS, MAX_TERMS))
+        return FromTransform(
+            transform, atom, moments, grain=grain, kinks=kinks, scale=scale, max_terms=most
+        )
 
     def _class(self, i: int) -> int:
         return validate.integer("i", i, 0, len(self.rates) - 1)
@@ -156,29 +203,52 @@ class PriorityTransforms:
     def completion_time(self, i: int) -> FromTransform:
         """Return the time from the start of a job of class ``i`` until the next one could start."""
         i = self._class(i)
-        return self._time(i, lambda s, eta: self._lst(i, eta))
+        finite = self._finite_moments([i, *np.flatnonzero(self.rates[:i])])
+        atom, jumps = float(self.model.service_times[i].cdf(0.0)), self._kinks(i, {i: 1}, 0)
+        return self._time(i, lambda s, eta: self._lst(i, eta), finite, atom, jumps)
 
     def first_wait(self, i: int) -> FromTransform:
         """Return the time from the arrival of a job of class ``i`` until it first gets service."""
-        i = self._class(i)
-        atom = self.spare[i + 1 if self.model.preemptive else -1]
-        return self._time(i, lambda s, eta: self._first_wait(i, eta), atom)
+        return self._first_waits(self._class(i))
+
+    def _new_first_wait(self, i: int) -> FromTransform:
+        atom, delaying = self.spare[i + 1 if self.model.preemptive else -1], self._delaying(i)
+        # Behind a single job the wait is what remains of it, so the density falls at its atoms.
+        alone = {j: -self.rates[j] * (atom if j <= i else 1) for j in delaying.tolist()}
+        finite, kinks = self._finite_moments(delaying) - 1, self._kinks(i, alone, 1)
+        return self._time(i, lambda s, eta: self._first_wait(i, eta), finite, atom, kinks)
+
+    def _interrupted(self, i: int) -> bool:
+        return self.model.preemptive and bool(self.rates[:i].any())
+
+    def _finite_with_own_service(self, i: int) -> int:
+        return min(self._finite_moments(self._delaying(i)) - 1, self._finite_moments([i]))
 
     def waiting_time(self, i: int) -> FromTransform:
         """Return all the time that a job of class ``i`` spends out of service."""
-        i = self._class(i)
-        if not self.model.preemptive:
+        if not self._interrupted(i := self._class(i)):
             return self.first_wait(i)
-        undisturbed = float(np.real(self._lst(i, self.rates[:i].sum())))
 
         def lst(s: Any, eta: Any) -> Any:
             return self._first_wait(i, eta) * self._lst(i, eta * self._work(0, i, eta))
 
-        return self._time(i, lst, self.spare[i + 1] * undisturbed)
+        # A job that starts at once may have no interruption, or one as long as an atom.
+        rate = self._interruptions(i)
+        never = self.spare[i + 1] * float(np.real(self._lst(i, rate)))
+        once = self.spare[i + 1] * float(np.real(self._slope(i, rate, rate))) * self.rates[:i]
+        jumps = self._kinks(i, dict(enumerate(once)), 0)
+        return self._time(i, lst, self._finite_with_own_service(i), never, jumps)
 
-    def sojourn_time(self, i: int) -> FromTransform:
+    def sojourn_time(self, i: int) -> Distribution:
         """Return the time from the arrival of a job of class ``i`` to its departure."""
-        i, stretched = self._class(i), self.model.preemptive
-        return self._time(
-            i, lambda s, eta: self._first_wait(i, eta) * self._lst(i, eta if stretched else s)
-        )
+        service = self.model.service_times[i := self._class(i)]
+        if not self._interrupted(i):
+            return independent_sum(self.first_wait(i), service)
+
+        # A long service has more interruptions, so the wait and the service are dependent.
+        def lst(s: Any, eta: Any) -> Any:
+            return self._first_wait(i, eta) * self._lst(i, eta)
+
+        at_once = self.spare[i + 1]
+        atom, jumps = at_once * float(service.cdf(0.0)), self._kinks(i, {i: at_once}, 0)
+        return self._time(i, lst, self._finite_with_own_service(i), atom, jumps)

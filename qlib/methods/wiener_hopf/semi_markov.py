@@ -37,6 +37,18 @@ class SemiMarkovWaits:
     overall: MatrixExponential
     by_type: dict[int, MatrixExponential]
 
+    @property
+    def sojourn(self) -> MatrixExponential:
+        """The sojourn time of an arbitrary job: its type links its wait and its service."""
+        factors, wait = self.factors, self.overall
+        # A wait ends in a type, and the service of that type follows.
+        handover = factors.passage @ factors.ends @ factors.starts
+        return MatrixExponential(
+            np.append(wait.left, self.at_once @ factors.starts),
+            np.block([[wait.generator, handover], [np.zeros(handover.shape), factors.rising]]),
+            np.append(wait.right, np.ones(len(handover))),
+        )
+
 
 def _waits(factors: Factors, types: list[int]) -> SemiMarkovWaits:
     # A job that does not wait starts a busy period, and minus(0) leads from one such to the next.
@@ -60,7 +72,7 @@ def _waits(factors: Factors, types: list[int]) -> SemiMarkovWaits:
     rank=10,
     obstacle=lambda model: model.markov_obstacle(),
     scope="times of phase type",
-    gives={"mean", "waiting_time", "mean_workload"},
+    gives={"mean", "waiting_time", "sojourn_time", "mean_workload"},
 )
 def wiener_hopf(model: SemiMarkovQueue, *, tol: float = 1e-10, max_phases: int = 1000) -> Result:
     """Find the waiting times of a semi-Markov queue by a matrix Wiener-Hopf factorisation.
@@ -109,6 +121,7 @@ def wiener_hopf(model: SemiMarkovQueue, *, tol: float = 1e-10, max_phases: int =
     )
     own: dict[str, Any] = {
         "waiting_time": lambda i: waits.overall,
+        "sojourn_time": lambda i: waits.sojourn,
         "mean_waiting_time": lambda: np.array([wait]),
         "mean_workload": lambda: np.array([rate * work]),
     }

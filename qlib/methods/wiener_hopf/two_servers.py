@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from qlib.distributions import PhaseType
 from qlib.distributions.matrix_exponential import MatrixExponential
+from qlib.distributions.sums import independent_sum
 from qlib.laws import Moments
 from qlib.methods.wiener_hopf.factorisation import Factors, require_size
 from qlib.models import MultiServer
@@ -106,7 +107,7 @@ def _obstacle(model: MultiServer) -> str | None:
     rank=30,
     obstacle=_obstacle,
     scope="two servers, service of phase type",
-    gives={"mean", "waiting_time"},
+    gives={"mean", "waiting_time", "sojourn_time"},
 )
 def wiener_hopf(model: MultiServer, *, tol: float = 1e-10, max_phases: int = 1000) -> Result:
     """Find the joint distribution of the workloads in the M/G/2 queue.
@@ -149,6 +150,7 @@ def wiener_hopf(model: MultiServer, *, tol: float = 1e-10, max_phases: int = 100
     )
     own: dict[str, Any] = {
         "waiting_time": lambda i: work.smaller,
+        "sojourn_time": lambda i: independent_sum(work.smaller, service),
         "mean_waiting_time": lambda: np.array([wait]),
         "mean_workload": lambda: np.array([wait + work.larger.mean()]),
     }

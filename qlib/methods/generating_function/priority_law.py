@@ -1,0 +1,81 @@
+"""The means and the joint law of one server with priorities; one class is the M/G/1 queue."""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from qlib.laws import NotGiven
+from qlib.laws.base import require_points
+from qlib.laws.inverted import Inverted
+from qlib.methods.generating_function.priority_transforms import PriorityTransforms
+from qlib.numerics import EPS
+from qlib.numerics.jet import Jet
+from qlib.solution import Result
+
+
+def _mean_waits(transforms: PriorityTransforms) -> np.ndarray:
+    """Return Cobham's mean waits, with the interruptions added if there is preemption."""
+    rates, (first, second, _), spare = transforms.rates, transforms.moments, transforms.spare
+    residual = np.cumsum(rates * np.where(rates > 0, second, 0) / 2)
+    if not transforms.model.preemptive:
+        return residual[-1] / (spare[:-1] * spare[1:])
+    ahead = np.append(0, np.cumsum(transforms.model.loads)[:-1])
+    return (residual / spare[1:] + first * ahead) / spare[:-1]
+
+
+def _cov(transforms: PriorityTransforms) -> np.ndarray:
+    """Differentiate the generating function twice at 1."""
+    queues = len(transforms.rates)
+    z = Jet.variables(1, queues)
+    jet = transforms.while_serving(*z) + 0 * z[0]
+    cov = jet.hessian + np.diag(jet.gradient) - np.outer(jet.gradient, jet.gradient)
+    for i in range(queues):
+        if transforms.rates[i] and transforms.highest_moment(i) < 3:
+            cov[i, i] = np.inf
+    return cov
+
+
+class _Law(Inverted):
+    """The joint law; one table of probabilities may use ``max_points`` values of the pgf."""
+
+    def __init__(self, transforms: PriorityTransforms, mean: np.ndarray) -> None:
+        cov = cache(lambda: _cov(transforms))
+        super().__init__(transforms.pgf, mean, cov, lambda *_: None, var=lambda: cov().diagonal())
+        self.max_points = (
+            20_000_000 if all(slope.explicit for slope in transforms.slopes) else 500_000
+        )
+
+    def cov(self) -> np.ndarray:
+        # Beside an infinite variance, the covariances with other classes are not known.
+        if not np.isfinite(cov := super().cov()).all() and len(cov) > 1:
+            raise NotGiven("a variance is infinite")
+        return cov
+
+    def _circles(self, sizes: list[int], queues: int) -> tuple[list[int], float]:
+        """Use few points on a small circle for a class that is short, so that many classes fit."""
+        points = [10 * size - 8 if queues > 2 else 8 * size for size in sizes]
+        require_points(math.prod(points), self.max_points)
+        return points, 1e-13 if queues > 2 else 1e-15
+
+
+def single_server_result(transforms: PriorityTransforms, tol: float) -> Result:
+    """Return all that follows from the transforms."""
+    waits = _mean_waits(transforms)
+    sojourns = waits + transforms.moments[0]
+    mean = transforms.rates * np.where(transforms.rates > 0, sojourns, 0)
+    advice = "Rounding allows no better."
+    if np.isinf(mean).any():
+        advice = "A service time has an infinite variance, and so this mean is infinite."
+    return Result(
+        _Law(transforms, mean),
+        EPS * mean * (8 + len(mean)) / transforms.spare[1:],
+        transforms,
+        own={
+            "waiting_time": transforms.waiting_time,
+            "sojourn_time": transforms.sojourn_time,
+            "mean_waiting_time": waits.copy,
+            "mean_sojourn_time": sojourns.copy,
+        },
+        advice=advice,
+    )
