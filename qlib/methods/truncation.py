@@ -140,8 +140,9 @@ class _Search:
     def take_whole(self) -> None:
         """Keep every state, if they fit."""
         whole = self._new_region()
-        # Rates that overflow far out make an infinite chain look finite.
-        with contextlib.suppress(ArithmeticError), np.errstate(over="raise"):
+        # Rates that overflow far out make an infinite chain look finite. A bad move among the
+        # states that matter is met again as the region grows.
+        with contextlib.suppress(ArithmeticError, ValueError), np.errstate(over="raise"):
             if whole.flood(self._max_states, self._widest):
                 self.region = whole
 

@@ -208,7 +208,9 @@ def trap(rates: sparse.csr_array, leak: np.ndarray, homes: list[int]) -> int:
     """Return the state that is visited most before a home is reached, from anywhere."""
     out = rates.sum(axis=1) + leak
     away = np.setdiff1d(np.arange(len(out)), homes)
-    out = np.where(out > 0, out, out.max()) * (1 + _DISCOUNT)
+    if not out[away].all():  # a state that is never left
+        return int(away[out[away].argmin()])
+    out *= 1 + _DISCOUNT
     visits = _factors(rates, out, away).solve(np.ones(len(away))) * out[away]
     return int(away[visits.argmax()])
 

@@ -120,6 +120,23 @@ def test_a_single_state_that_holds_the_chain(room):
     assert birth_death(*chain).solve("truncation").mean() == pytest.approx([mean], rel=1e-10)
 
 
+def test_a_chain_that_stops_for_good_behind_a_valley():
+    model = birth_death(lambda n: 0.5 * (n < 400), lambda n: 1 * (n < 400))
+    assert model.solve("truncation").mean() == pytest.approx([400])
+
+
+def test_states_with_ever_more_moves_are_not_listed_far_out():
+    def moves(state):  # a catastrophe leaves any smaller number of jobs
+        (n,) = state
+        asked.append(n)
+        return [((n + 1,), 1), *(((k,), 1 / n) for k in range(n))]
+
+    asked = []
+    s = qlib.MarkovModel(start=(0,), transitions=moves).solve("truncation")
+    assert s.expect(lambda n: (n[0] + 1) / 2 * (n[0] > 0)) == pytest.approx(1)  # jobs out = jobs in
+    assert max(asked) < 1000
+
+
 def test_a_stretch_in_which_time_slows():
     def pace(n):
         return 1e-100 if n > 300 else 1

@@ -23,6 +23,7 @@ import numpy as np
 from qlib.models.base import Model, State
 
 _NEAREST, _FARTHEST = 4, 10_000_000  # the lengths between which the rays are sampled
+_CROWDED = 512  # the farthest length, if the number of moves grows with the lengths
 _SAMPLES = 900  # places on all rays together, but for each ray at least:
 _FEWEST_SAMPLES = 30
 _PHASES = 48  # states over which a drift is averaged
@@ -75,14 +76,24 @@ class FarOut:
             state = max((to for to, _ in self._moves(state)), key=self._jobs, default=state)
         return state
 
+    @cached_property
+    def _farthest(self) -> int:
+        """The length up to which a state's moves are cheap to list."""
+        near, far = (
+            len(self._hint(self._made_up(np.full(self._queues, length))))
+            for length in (_CROWDED // 4, _CROWDED)
+        )
+        return _CROWDED if far > 2 * near else _FARTHEST
+
     def _jobs(self, state: State) -> int:
         return sum(state[: self._queues])
 
     def looks_finite(self) -> bool:
         """Tell whether no queue can pass ``max_steps`` jobs, or the total can never rise."""
         own_rises = total_rises = False
+        length = min(self._max_steps, self._farthest)
         for i, axis in enumerate(np.eye(self._queues, dtype=int)):
-            for state in self._phases(self._made_up(self._max_steps * axis), axis > 0)[0]:
+            for state in self._phases(self._made_up(length * axis), axis > 0)[0]:
                 for target, _ in self._hint(state):
                     own_rises |= target[i] > state[i]
                     total_rises |= self._jobs(target) > self._jobs(state)
@@ -139,7 +150,7 @@ class FarOut:
         """
         rays = self._rays()
         samples = max(_SAMPLES // len(rays), _FEWEST_SAMPLES)
-        scales = np.unique(np.geomspace(_NEAREST, _FARTHEST, samples).round())
+        scales = np.unique(np.geomspace(_NEAREST, self._farthest, samples).round())
         for ray in rays:
             state, tested = self._model.origin, 0.0
             for scale, slowed in self._changes(ray, scales):
