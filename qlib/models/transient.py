@@ -8,6 +8,7 @@ larger set.
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,10 @@ _FIRST_SIZE = 24  # few, as a state that is never needed may still set the pace
 _JUMPS = 48  # of the fastest state in one step; beyond 63, SciPy would estimate norms at random
 _OVERHEAD = 4000  # a product with a sparse matrix costs as much as this many more entries
 _FIRST_LOOK = 16  # steps before the first look for a steady state, and each later one is at twice
-_RELAXATION = 20  # a queue needs more jumps than this over (1 - load) ** 2 to settle
+_RELAXATION = 4  # to settle, a queue needs over this many times -log(tol) / (1 - load) ** 2 jumps
+_LISTING = 250  # listing a move costs as much as this many entries in a product
+_SMALL = 1600  # with so few states, the matrix of a whole step is worth keeping
+_SAVING = 6  # which makes a step about this many times cheaper
 _SHARE = 0.01  # of tol, for each of the loss and the distance from the steady state
 
 
@@ -100,6 +104,20 @@ class _Projection:
         moves.resize((moves.shape[1],) * 2)
         stay = np.append(np.maximum(1 - out / self.pace, 0), np.ones(len(self.others)))
         self.jump = (moves + sparse.diags_array(stay)).T.tocsr()
+        self._steps = 0
+
+    def _exponential(self, jumps: float, columns: np.ndarray) -> np.ndarray:
+        # exp(Q t) = exp(-pace t) exp(jump pace t), whose series has no terms that cancel.
+        return math.exp(-jumps) * expm_multiply(jumps * self.jump, columns, traceA=0)
+
+    @cached_property
+    def _whole_step(self) -> np.ndarray:
+        """The matrix of a whole step, as a power of a step so short that its series is quick."""
+        matrix = self._exponential(_JUMPS / 16, np.eye(self.jump.shape[0]))
+        for _ in range(4):
+            matrix[matrix < 1e-150] = 0  # products of such numbers are subnormal, and slow
+            matrix = matrix @ matrix
+        return matrix
 
     def padded(self, probs: np.ndarray) -> np.ndarray:
         """Return the probabilities of an earlier, smaller region on this one."""
@@ -111,10 +129,11 @@ class _Projection:
         if self.slotted:
             for _ in range(round(step)):
                 probs = self.jump @ probs
+        elif step == _JUMPS / self.pace and len(probs) < min(_SMALL, 12 * self._steps):
+            probs = self._whole_step @ probs  # the steps so far have cost as much as this matrix
         else:
-            # exp(Q t) = exp(-pace t) exp(jump pace t), whose series has no terms that cancel.
-            jumps = self.pace * step
-            probs = math.exp(-jumps) * expm_multiply(jumps * self.jump, probs, traceA=0)
+            probs = self._exponential(self.pace * step, probs)
+        self._steps += 1
         return probs[: self.size], probs[self.size :]
 
     def mean_backward(self, probs: np.ndarray, time: float) -> np.ndarray:
@@ -174,14 +193,15 @@ class _Evolution:
         self.probs = self.chain.padded(self.probs)
 
     def _cost(self, time: float) -> float:
-        return (self.chain.jump.nnz + _OVERHEAD) * self.chain.pace * time
+        saving = _SAVING if self.chain.jump.shape[0] < _SMALL else 1
+        return (self.chain.jump.nnz + _OVERHEAD) * self.chain.pace * time / saving
 
     def _require_work(self, time: float) -> None:
-        if self._work + self._cost(time) > self._max_work:
+        if self._work + _LISTING * self.chain.jump.nnz + self._cost(time) > self._max_work:
             raise LimitError(
                 f"from time {self.now:.4g} on, with {self.chain.size:,} states, this needs more "
-                f"than max_work={self._max_work:,}: raise max_work, ask for an earlier time, or "
-                "use solve() for the steady state"
+                f"than max_work={self._max_work:,}: raise max_work or tol, ask for an earlier "
+                "time, or use solve() for the steady state"
             )
 
     @property
@@ -220,7 +240,7 @@ class _Evolution:
         steps, look = 0, _FIRST_LOOK
         model = self.region.chain.model
         stable = model.stable
-        least_jumps = _RELAXATION / (1 - model.load) ** 2 if model.load < 1 else 0
+        least_jumps = -_RELAXATION * math.log(tol) / (1 - model.load) ** 2 if model.load < 1 else 0
         while self.now < time:
             step = min(_JUMPS / self.chain.pace, time - self.now)
             # Only a steady state can spare the rest of the way, so refuse early if it is far off.

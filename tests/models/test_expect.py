@@ -132,6 +132,16 @@ def test_lost_jobs_do_not_count(method):
     assert stays(batches, [1.5], method) == pytest.approx([2], rel=1e-7)
 
 
+def test_a_simulation_counts_the_accepted_jobs_too():
+    def buffer(s):
+        return [((s[0] + 1,), 3 * (s[0] < 5)), ((s[0] - 1,), 2 * min(s[0], 2))]
+
+    model = qlib.MarkovModel(start=(0,), transitions=buffer, arrival_rates=[3])
+    s = model.solve("simulation", seed=1, customers=100_000)
+    assert s.mean_sojourn_time() == pytest.approx([0.7308575803982], rel=0.02)
+    assert model.solve().mean_sojourn_time() == pytest.approx([0.7308575803982], rel=1e-9)
+
+
 def test_a_job_that_abandons_counts_until_it_leaves():
     assert stays(lambda s: [((s[0] + 1,), 4), ((s[0] - 1,), s[0] / 3)], [4]) == pytest.approx([3])
 

@@ -124,6 +124,11 @@ def test_a_long_time_gives_the_steady_state(model):
     assert s.mean() == pytest.approx(model.solve("truncation").mean(), rel=1e-9)
 
 
+def test_a_long_time_in_heavy_traffic_is_refused_at_once():
+    with pytest.raises(qlib.LimitError, match="from time 0 on"):
+        single(0.995).transient(1e9)
+
+
 def test_a_chain_that_lingers_is_not_taken_for_settled():
     rates = {(0,): {(1,): 1}, (1,): {(0,): 1, (2,): 1e-13}, (2,): {(1,): 1e-20}}
     model = qlib.MarkovModel(start=(0,), transitions=rates.get)

@@ -202,9 +202,9 @@ def simulate(model, seed, known, tally, label, compared):
 def approximate(model, known, compared):
     """Add to ``compared`` the approximations that are roughly right."""
     for method, declared in registry.applicable(model).items():
-        if declared.kind == "approximation" and (s := quietly(partial(model.solve, method))):
-            if 1 / ROUGHLY < s.mean().sum() / known.mean.sum() < ROUGHLY:
-                compared.add(method)
+        s = declared.kind == "approximation" and quietly(partial(model.solve, method))
+        if s and 1 / ROUGHLY < s.mean().sum() / known.mean.sum() < ROUGHLY:
+            compared.add(method)
 
 
 def faults(model, twin, seed, tally, label, compared):
