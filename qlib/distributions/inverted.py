@@ -74,7 +74,7 @@ class FromTransform(Numerical):
     scale
         A typical positive value. It is needed only if the mean is infinite.
     max_terms
-        The most values of the transform in one Fourier series.
+        The most values of the transform in one Fourier series, or in one search for kinks.
     """
 
     grain: Grain
@@ -107,7 +107,7 @@ class FromTransform(Numerical):
         # Only what is left beside the atom and the known parts is inverted.
         self._set(_parts=[*([(1.0, kinks)] if kinks else []), *([part] if part else [])])
         known = atom + (kinks.weights.sum() if kinks else 0) + (part[0] if part else 0)
-        self._set(_inverse=StieltjesInverse(self._unknown, 1 - known, self.grain))
+        self._set(_inverse=StieltjesInverse(self._unknown, 1 - known, self.grain, max_terms))
 
     def __repr__(self) -> str:
         return f"FromTransform(mean={self.mean():.6g}, atom={self.atom:.6g})"

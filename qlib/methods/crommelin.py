@@ -17,14 +17,16 @@ from qlib import validate
 from qlib.distributions import Deterministic, Distribution
 from qlib.distributions.sums import independent_sum
 from qlib.laws import Tabulated
+from qlib.methods.shared.residuals import vanishing
 from qlib.models import MultiServer
 from qlib.numerics import EPS
 from qlib.registry import LAW, method
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 _DIGITS = 40.0  # the tables and the Cauchy integrals leave out exp(-40)
 _HEAVIEST = 0.99999  # the table of probabilities then has 4 million entries
 _MOST_SERVERS = 1_000_000
+_TINY = 1e-280  # smaller numbers lose digits as they underflow
 
 
 def _reach(mean: float) -> int:
@@ -142,6 +144,18 @@ class ConstantService:
     present: np.ndarray
 
 
+def _checks(model: MultiServer, tables: ConstantService, tol: float) -> list[Check]:
+    """Check that one more service time leaves the same queue, and the right number idle."""
+    servers, waiting = model.servers, tables.waiting[1:]
+    later = tables.present[servers + 1 :]
+    moved = abs(later[: len(waiting)] - waiting).sum() + later[len(waiting) :].sum()
+    idle = tables.present[:servers] @ np.arange(servers, 0, -1)
+    return [
+        vanishing("the balance equations", [moved], tol, later.sum() + _TINY),
+        vanishing("Little's law for the servers", [idle, -servers * (1 - model.load)], tol),
+    ]
+
+
 def _obstacle(model: MultiServer) -> str | None:
     shortest, longest = model.service_time.support()
     if shortest != longest:
@@ -193,4 +207,5 @@ def crommelin(model: MultiServer, *, tol: float = 1e-10) -> Result:
     }
     error = 32 * EPS * law.mean() / (1 - model.load)
     details = ConstantService(waiting, present)
-    return Result(law, error, details, own=quantities, advice="Rounding allows no better.")
+    advice, checks = "Rounding allows no better.", _checks(model, details, tol)
+    return Result(law, error, details, own=quantities, advice=advice, checks=checks)

@@ -17,6 +17,7 @@ from qlib.numerics.forward import LaplaceTransform
 
 _ORDERS = 5  # a jump, and kinks in the first four derivatives
 _PROBES = np.array([1, -1, 2, -2, 4, -4, 8, -8])  # multiples of the lowest frequency probed
+PROBES_PER_STEP = 10  # roughly the values of the transform that each point of a lattice costs
 _FOLDED = 22.0  # exp(-22) of the kinks one period later is folded into each
 _SAME_TIME = 1e-13  # 3 * 0.1 is not 0.3, but a reader who types 0.3 means that point
 _SLOWEST = 100  # the frequency over the rate of a phase; weights grow as its fourth power

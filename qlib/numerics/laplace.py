@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from qlib.numerics import EPS
-from qlib.numerics.kinks import Kinks, probe_lattice
+from qlib.numerics.kinks import PROBES_PER_STEP, Kinks, probe_lattice
 
 Transform = Callable[[np.ndarray], np.ndarray]
 
@@ -147,8 +147,8 @@ class _Series(NamedTuple):
 class StieltjesInverse:
     """The tail and the density of a signed measure, from its transform ``lst`` and its mass."""
 
-    def __init__(self, lst: Transform, mass: float, grain: Grain) -> None:
-        self._lst, self._mass, self._grain = lst, mass, grain
+    def __init__(self, lst: Transform, mass: float, grain: Grain, max_probes: int) -> None:
+        self._lst, self._mass, self._grain, self._max_probes = lst, mass, grain, max_probes
         self._kept: dict[tuple[float, int], _Series] = {}
 
     def __call__(
@@ -178,9 +178,11 @@ class StieltjesInverse:
 
     def _sample(self, end: float, terms: int) -> _Series:
         step, period, kinks = self._grain.step, _PERIOD * end, None
+        until = _KINKS_BEYOND * end
         # Probing a lattice is worth its cost once the plain series has failed, and is as long.
-        if step and terms > FIRST_TERMS and step < _KINKS_BEYOND * end and period <= terms * step:
-            kinks = probe_lattice(self._lst, step, _KINKS_BEYOND * end, 2 * np.pi * terms / period)
+        wanted = step is not None and terms > FIRST_TERMS and period <= terms * step
+        if wanted and step and 1 < until / step <= self._max_probes / PROBES_PER_STEP:
+            kinks = probe_lattice(self._lst, step, until, 2 * np.pi * terms / period)
 
         missed = [period / p for p in self._grain.periods if terms / 2 < period / p < _FASTEST]
         around = [round(k) + np.arange(FIRST_TERMS) - FIRST_TERMS // 2 for k in missed]

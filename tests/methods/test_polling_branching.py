@@ -195,7 +195,7 @@ def test_times_from_scipy():
     model = TWO.replace(service_times=stats.uniform(0, 1))
     s = model.solve()
     assert s.pmf(1, 1) == pytest.approx(model.solve("iteration").pmf(1, 1), abs=1e-9)
-    heavy = TWO.replace(service_times=stats.lomax(2.5)).solve()
+    heavy = TWO.replace(service_times=stats.lomax(2.5)).solve("branching")
     with pytest.raises(qlib.MethodError, match="third moment"):
         heavy.cov()
     assert "branching" not in TWO.replace(service_times=stats.lomax(1.5, scale=0.1)).methods
@@ -205,12 +205,12 @@ def test_what_is_not_given_or_too_large_is_refused():
     with pytest.raises(qlib.MethodError, match="no branching property"):
         TWO.replace(disciplines=2).solve("branching")
     with pytest.raises(qlib.MethodError, match="with routing"):
-        TWO.replace(routing=[[0, 0.1], [0, 0]]).solve().waiting_time(0)
+        TWO.replace(routing=[[0, 0.1], [0, 0]]).solve("branching").waiting_time(0)
     with pytest.raises(qlib.LimitError, match="max_work"):
-        FOUR.solve().pmf(30, 30, 30, 30)
+        FOUR.solve("branching").pmf(30, 30, 30, 30)
     with pytest.raises(qlib.LimitError, match="max_queues"):
         FOUR.solve(max_queues=3)
     with pytest.raises(ValueError, match="up to 1"):
-        TWO.solve().pgf(1.1, 1)
+        TWO.solve("branching").pgf(1.1, 1)
     with pytest.warns(qlib.AccuracyWarning, match="max_cycles"):
         FOUR.solve(max_cycles=2).cov()

@@ -88,7 +88,7 @@ def test_heavy_tails_give_what_exists_and_refuse_the_rest():
     model = Priority(
         arrival_rates=[0.2, 0.2], service_times=[UNIT, stats.pareto(2.5)], preemptive=True
     )
-    solution = model.solve()
+    solution = model.solve("generating_function")
     assert solution.marginal(0).var() == pytest.approx(0.2 / 0.8**2)
     assert solution.pmf(0, 0) == pytest.approx(1 - model.load)
     with pytest.raises(qlib.MethodError, match="variance is infinite"):
@@ -113,7 +113,7 @@ def test_a_class_without_arrivals(preemptive, servers, rates):
 @BOTH
 def test_equal_rates_against_truncation(preemptive):
     model = exponential([0.3, 0.2, 0.3], [1, 1, 1], 3, preemptive)
-    solution, judge = model.solve(), model.solve("truncation", tol=1e-9)
+    solution, judge = model.solve("generating_function"), model.solve("truncation", tol=1e-9)
     assert (abs(solution.mean() - judge.mean()) <= solution.error + judge.error).all()
     with pytest.raises(qlib.MethodError, match="truncation"):
         solution.pmf(0, 0, 0)
@@ -187,7 +187,7 @@ def test_waits_from_the_determinant_route():
         for i in range(2):
             found, judge = two_classes(model).details.waiting_time(i), model.solve().waiting_time(i)
             assert found.sf([0, 0.4, 20]) == pytest.approx(judge.sf([0, 0.4, 20]), abs=1e-8)
-    solution = exponential([3.2, 1.6], [2, 1], 4, True).solve()
+    solution = exponential([3.2, 1.6], [2, 1], 4, True).solve("generating_function")
     t = np.linspace(0, 6, 401)
     area = integrate.simpson(solution.details.waiting_time(0).sf(t), x=t)
     assert area == pytest.approx(solution.mean_waiting_time()[0], rel=1e-6)
@@ -210,6 +210,6 @@ def test_the_zeros_are_those_of_the_determinant():
 
 def test_too_many_servers_are_refused_unless_the_rates_are_equal():
     with pytest.raises(qlib.MethodError, match="max_servers"):
-        exponential([100, 100], [2, 1], 1000, False).solve()
+        exponential([100, 100], [2, 1], 1000, False).solve("generating_function")
     waits = exponential([1000, 950], [1, 1], 2000, False).solve().mean_waiting_time()
     assert waits[1] / waits[0] == pytest.approx(1 / (1 - 0.975))

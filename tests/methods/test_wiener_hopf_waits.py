@@ -110,4 +110,4 @@ def test_refusals():
     with pytest.raises(qlib.LimitError, match="max_phases"):
         MIXED.solve("wiener_hopf", max_phases=4)
     with pytest.raises(qlib.MethodError, match="does not give pmf"):
-        MIXED.solve().pmf(0)
+        MIXED.solve("wiener_hopf").pmf(0)

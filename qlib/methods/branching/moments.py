@@ -142,6 +142,10 @@ class PollingMoments:
         steps = change.T * later[1:] @ (self.rows + self.rows.diagonal()[:, None] * change / 2)
         return later[0] * self.spread + _both(steps) + self._matrix(self._noise * later[1:])
 
+    def spread_after_cycle(self) -> np.ndarray:
+        """Return the Hessian of ``K`` one cycle on, visit by visit; it should be `spread`."""
+        return self._spread_over(np.append(np.zeros(len(self.spread)), 1))
+
     def spread_at(self, i: int, completed: bool) -> np.ndarray:
         """Return the Hessian of ``K`` at the beginning or the completion of visit ``i``."""
         rates = self.visits.rates

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qlib import validate
+from qlib.conservation import pseudo_conservation_law
 from qlib.distributions.sums import independent_sum
 from qlib.errors import LimitError
 from qlib.laws import Law
@@ -14,11 +15,12 @@ from qlib.methods.branching.moments import PollingMoments
 from qlib.methods.branching.transforms import PollingTransforms
 from qlib.methods.branching.waits import waiting_time
 from qlib.methods.shared.epochs import Epochs
+from qlib.methods.shared.residuals import vanishing
 from qlib.methods.shared.visits import Visits, infinite_mean
 from qlib.models.polling import Polling
 from qlib.numerics import EPS
 from qlib.registry import LAW, method
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 
 class BranchingDetails(Epochs):
@@ -70,6 +72,21 @@ class BranchingDetails(Epochs):
 def _rounding(known: PollingMoments) -> float:
     """Return the relative error of a mean. Nothing is truncated, so it is all rounding."""
     return EPS * (32 + 4 * np.sqrt(len(known.waiting))) * known.horizon
+
+
+def _checks(known: PollingMoments, tol: float) -> list[Check]:
+    """Check that one more cycle reproduces the second moments, and that work is conserved."""
+    model = known.visits.model
+    size = abs(known.spread).max() + abs(known.rows).max() + known.begin.max() ** 2
+    # Row 0 at the visit to queue 0 is known twice, from separate sums.
+    again = np.vstack([known.spread_after_cycle(), known.rows[0]])
+    terms = [again, -np.vstack([known.spread, known.spread[0]])]
+    checks = [vanishing("the recursion over one cycle", terms, tol, size)]
+    if not model.routing:
+        weights, work = pseudo_conservation_law(model)
+        waits = known.waiting / known.visits.flows
+        checks.append(vanishing("the pseudo-conservation law", [weights @ waits, -work], tol))
+    return checks
 
 
 def _obstacle(model: Polling) -> str | None:
@@ -149,4 +166,5 @@ def branching(
         "sojourn_time": lambda i: independent_sum(wait(i), model.service_times[i]),
     }
     error = _rounding(known) * known.mean()
-    return Result(law, error, details, own=own, advice="Rounding allows no better.")
+    advice = "Rounding allows no better."
+    return Result(law, error, details, own=own, advice=advice, checks=_checks(known, tol))

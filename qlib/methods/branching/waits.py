@@ -16,7 +16,7 @@ from qlib.models.polling import Polling
 from qlib.numerics.laplace import Grain
 
 _DEARER = 4  # a quadrature, or a busy period to solve for, makes a visit this much dearer
-_SHARE = 2e-3  # of max_work may go to the last digits near a kink; by default about a second
+_SHARE = 1.5e-3  # of max_work may go to the last digits near a kink; by default about a second
 _FEWEST_TERMS = 512
 
 

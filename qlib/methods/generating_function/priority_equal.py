@@ -9,13 +9,15 @@ from qlib.distributions import Distribution
 from qlib.distributions.inverted import FromTransform
 from qlib.distributions.sums import independent_sum
 from qlib.laws import Moments
+from qlib.methods.shared.residuals import vanishing
 from qlib.models.priority import Priority
 from qlib.numerics import EPS
 from qlib.numerics.jet import Jet
 from qlib.registry import method
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 SEVERAL_SERVERS = "several servers need exponential times, with two classes or with equal rates"
+_TINY = 1e-280  # smaller numbers lose digits as they underflow
 
 
 def _erlang(offered: float, servers: int) -> np.ndarray:
@@ -121,6 +123,22 @@ class EqualRates:
         }
 
 
+def _conservation(model: Priority, waiting: np.ndarray, tol: float) -> Check:
+    """Check that as many jobs wait as in M/M/c, since the order of service cannot matter.
+
+    With preemption the same is true of the first few classes, taken alone.
+    """
+    loads, totals = np.cumsum(model.loads), np.cumsum(waiting)
+    if not model.preemptive:
+        loads, totals = loads[-1:], totals[-1:]
+    blocked = np.ones(len(loads))
+    for servers in range(1, model.servers + 1):  # Erlang's recursion for his loss formula
+        offered = loads * model.servers * blocked
+        blocked = offered / (servers + offered)
+    expected = blocked / (1 - loads * (1 - blocked)) * loads / (1 - loads)
+    return vanishing("the conservation of work", [totals, -expected], tol, expected + _TINY)
+
+
 def _obstacle(model: Priority) -> str | None:
     means = model.service_moments()
     if model.exponential and np.ptp(means) <= 4 * EPS * means[0]:
@@ -160,4 +178,5 @@ def equal_rates(model: Priority, *, tol: float = 1e-10) -> Result:
     mean = waiting + model.loads * model.servers
     error = EPS * (4 * mean + waiting * (8 + model.queues + model.servers) / (1 - model.load))
     advice = "Rounding allows no better."
-    return Result(Moments(mean), error, found, own=found.quantities(), advice=advice)
+    checks = [_conservation(model, waiting, tol)]
+    return Result(Moments(mean), error, found, own=found.quantities(), advice=advice, checks=checks)

@@ -9,9 +9,12 @@ from qlib.laws import NotGiven
 from qlib.laws.base import require_points
 from qlib.laws.inverted import Inverted
 from qlib.methods.generating_function.priority_transforms import PriorityTransforms
+from qlib.methods.shared.residuals import vanishing
 from qlib.numerics import EPS
 from qlib.numerics.jet import Jet
-from qlib.solution import Result
+from qlib.solution import Check, Result
+
+_MOST_CHECKED = 6  # classes in the check of the pgf, whose cost grows with their square
 
 
 def _mean_waits(transforms: PriorityTransforms) -> np.ndarray:
@@ -59,6 +62,40 @@ class _Law(Inverted):
         return points, 1e-13 if queues > 2 else 1e-15
 
 
+def _conservation(transforms: PriorityTransforms, waits: np.ndarray, tol: float) -> list[Check]:
+    """Check that the mean work present is that of one M/G/1 queue, whatever the order."""
+    # Only classes with arrivals count, and none from the first that has an infinite wait.
+    kept = (transforms.rates > 0) & np.isfinite(waits)
+    rates, (first, second, _) = transforms.rates[kept], transforms.moments[:, kept]
+    loads, residuals = rates * first, rates * second / 2
+    work = [loads @ waits[kept], residuals.sum()]
+    if transforms.model.preemptive:
+        # A job that has started is interrupted too, but holds only the rest of its work then.
+        stretch = 1 / transforms.spare[:-1][kept] - 1
+        work.append(stretch @ (residuals - loads * first))
+    if not np.isfinite(work).all():
+        return []
+    return [vanishing("the conservation of work", [*work, -work[1] / (1 - loads.sum())], tol)]
+
+
+def _balance(transforms: PriorityTransforms, tol: float) -> list[Check]:
+    """Check that the arrivals into any set of states match the departures out of it.
+
+    In transforms that is ``sum(rate[i] (1 - z[i]) (P(z) - D[i](z))) = 0``, where ``D[i]`` is the
+    pgf just after a departure of class ``i``.
+    """
+    model, rates = transforms.model, transforms.rates
+    if not 0 < np.count_nonzero(rates) <= _MOST_CHECKED:
+        return []
+    z = np.linspace(0.6, 0.3, len(rates))[:, None] + 0.2j
+    flows, starts = rates[:, None] * (1 - z), transforms.starts(z)
+    terms = [flows.sum(axis=0) * transforms.while_serving(*z, starts=starts)]
+    for i, (start, eta) in starts.items():
+        during = model.service_times[i].lst(eta if model.preemptive else flows.sum(axis=0))
+        terms.append(-flows[i] * start * during)
+    return [vanishing("the balance of arrivals and departures", terms, tol)]
+
+
 def single_server_result(transforms: PriorityTransforms, tol: float) -> Result:
     """Return all that follows from the transforms."""
     waits = _mean_waits(transforms)
@@ -78,4 +115,5 @@ def single_server_result(transforms: PriorityTransforms, tol: float) -> Result:
             "mean_sojourn_time": sojourns.copy,
         },
         advice=advice,
+        checks=_conservation(transforms, waits, tol) + _balance(transforms, tol),
     )

@@ -13,12 +13,14 @@ from qlib.errors import LimitError
 from qlib.laws import NotGiven, Transform
 from qlib.methods.generating_function.priority_equal import SEVERAL_SERVERS, EqualRates, equal_rates
 from qlib.methods.generating_function.priority_kernel import Kernel
+from qlib.methods.shared.residuals import vanishing
 from qlib.models.priority import Priority
 from qlib.numerics import EPS
 from qlib.registry import LAW, method
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 _STEP = 1e-30  # an imaginary step this small gives a derivative with no cancellation
+_ZEROS_TESTED = 6
 
 
 def _free_states(kernel: Kernel, returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -168,6 +170,20 @@ def _error(found: TwoClasses, rough: np.ndarray, model: Priority) -> np.ndarray:
     return 8 * moved + relative * found.waiting + np.array([0, 8 * EPS * found.busy.sum()])
 
 
+def _checks(found: TwoClasses, model: Priority, tol: float) -> list[Check]:
+    """Check ``G`` against the kernel, and the probabilities against the work that is offered."""
+    # With the zero at 1 moved to 0 in both, A(y) v = 0 for each eigenvalue y and its vector v.
+    zeros, vectors = np.linalg.eig(found.G - 1 / len(found.G))
+    tested = np.argsort(-abs(zeros))[:: 1 + len(zeros) // _ZEROS_TESTED]
+    matrices = found.kernel.matrix(zeros[tested] + 0j)[0]
+    products = np.einsum("nij,jn->ni", matrices, vectors[:, tested])
+    offered = model.loads * model.servers
+    return [
+        vanishing("the kernel's equation at its zeros", [products], tol, abs(matrices).max()),
+        vanishing("Little's law for the servers", [found.serving, -offered], tol, offered.sum()),
+    ]
+
+
 def _obstacle(model: Priority) -> str | None:
     if model.queues == 2 and model.exponential:
         return None
@@ -211,7 +227,7 @@ def two_classes(model: Priority, *, tol: float = 1e-10, max_servers: int = 150) 
     equal = np.ptp(model.service_moments()) == 0
     if model.servers > validate.integer("max_servers", max_servers, 1):
         if equal:  # the means and the waits need no joint distribution
-            return equal_rates(model)
+            return equal_rates(model, tol=tol)
         raise LimitError(f"{model.servers} servers are more than max_servers={max_servers}")
     kernel, rates = Kernel(model), np.array(model.arrival_rates)
     both = [TwoClasses(kernel, G) for G in kernel.zeros_matrices(16)]
@@ -236,4 +252,5 @@ def two_classes(model: Priority, *, tol: float = 1e-10, max_servers: int = 150) 
         )
         waits[0] = alone.mean_waiting_time()[0]
         own["waiting_time"] = lambda i: (found if i else alone).waiting_time(i)
-    return Result(_Law(found, mean), error, found, own=own, advice="Rounding allows no better.")
+    advice, checks = "Rounding allows no better.", _checks(found, model, tol)
+    return Result(_Law(found, mean), error, found, own=own, advice=advice, checks=checks)

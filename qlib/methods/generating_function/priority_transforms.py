@@ -94,7 +94,7 @@ class PriorityTransforms:
         """Return the ``s`` at which a transform counts the arrivals of classes from ``i`` on."""
         return sum(rate * (1 - x) for rate, x in zip(self.rates[i:], z[i:], strict=True) if rate)
 
-    def _starts(self, z: Sequence[Any]) -> dict[int, tuple[Any, Any]]:
+    def starts(self, z: Any) -> dict[int, tuple[Any, Any]]:
         """Return, by class, the pgf of the others when a job starts, and ``eta`` for its stay."""
         found: dict[int, tuple[Any, Any]] = {}
         later, present = 0, self.spare[-1]
@@ -117,15 +117,15 @@ class PriorityTransforms:
             raise ValueError(f"i must be a class with an arrival rate above 0, not {i}")
 
         def pgf(*z: Any) -> Any:
-            start, eta = self._starts([1] * i + [*z[i:]])[i]
+            start, eta = self.starts([1] * i + [*z[i:]])[i]
             return start * self._lst(i, eta if self.model.preemptive else self._arrivals(0, z))
 
         return pgf
 
-    def while_serving(self, *z: Any) -> Any:
+    def while_serving(self, *z: Any, starts: dict[int, tuple[Any, Any]] | None = None) -> Any:
         """Return the pgf at an arbitrary time, as a sum over the class that is in service."""
         total, everyone = self.spare[-1], self._arrivals(0, z)
-        for i, (start, eta) in self._starts(z).items():
+        for i, (start, eta) in (starts or self.starts(z)).items():
             elapsed = self._slope(i, eta if self.model.preemptive else everyone)
             total = total + self.rates[i] * z[i] * start * elapsed
         return total

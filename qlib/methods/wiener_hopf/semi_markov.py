@@ -8,13 +8,14 @@ from scipy import linalg
 
 from qlib.distributions.matrix_exponential import MatrixExponential
 from qlib.laws import Moments
+from qlib.methods.shared.residuals import vanishing
 from qlib.methods.wiener_hopf.factorisation import Factors, require_size
 from qlib.models.semi_markov import SemiMarkovQueue
 from qlib.numerics import EPS
 from qlib.numerics.generators import closed_classes, stationary
 from qlib.numerics.subspaces import sensitivity
 from qlib.registry import method
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,27 @@ def _waits(factors: Factors, types: list[int]) -> SemiMarkovWaits:
     }
     overall = MatrixExponential(left, factors.generator, tails.sum(axis=1))
     return SemiMarkovWaits(factors, at_once, overall, by_type)
+
+
+def _lindley(model: SemiMarkovQueue, waits: SemiMarkovWaits, tol: float) -> Check:
+    """Check ``W' = max(W + B - A, 0)``: by type, the chance of waiting and the mean wait."""
+    factors, stay, types = waits.factors, waits.sojourn, list(waits.by_type)
+    gaps = [model.interarrival_times[i] for i in types]
+    tails = np.transpose([wait.right for wait in waits.by_type.values()])
+
+    # With its type, a sojourn time has the tail left @ expm(generator x) @ rights[:, type].
+    phases = [len(form.initial) for i in types if (form := model.service_times[i].phase_type())]
+    rights = np.vstack([tails, np.repeat(np.eye(len(types)), phases, axis=0)])
+    # Subtracting the time to the next arrival is one Sylvester equation.
+    starts = linalg.block_diag(*(form.initial for gap in gaps if (form := gap.phase_type())))
+    later = linalg.solve_sylvester(stay.generator, factors.falling, -rights @ starts) @ factors.ends
+
+    def chance_and_mean(time: MatrixExponential, columns: np.ndarray) -> np.ndarray:
+        return time.left @ np.array([columns, np.linalg.solve(-time.generator, columns)])
+
+    next_waits, own_waits = chance_and_mean(stay, later), chance_and_mean(waits.overall, tails)
+    sizes = [[model.load], [waits.overall.mean() + model.load / model.arrival_rate]]
+    return vanishing("Lindley's equation", [next_waits, -own_waits], tol, sizes)
 
 
 @method(
@@ -126,4 +148,5 @@ def wiener_hopf(model: SemiMarkovQueue, *, tol: float = 1e-10, max_phases: int =
         "mean_workload": lambda: np.array([rate * work]),
     }
     error += 32 * EPS * mean / (1 - model.load)
-    return Result(Moments([mean]), error, waits, own=own, advice="Rounding allows no better.")
+    advice, checks = "Rounding allows no better.", [_lindley(model, waits, tol)]
+    return Result(Moments([mean]), error, waits, own=own, advice=advice, checks=checks)

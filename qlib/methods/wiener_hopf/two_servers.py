@@ -15,13 +15,14 @@ from qlib.distributions import PhaseType
 from qlib.distributions.matrix_exponential import MatrixExponential
 from qlib.distributions.sums import independent_sum
 from qlib.laws import Moments
+from qlib.methods.shared.residuals import vanishing
 from qlib.methods.wiener_hopf.factorisation import Factors, require_size
 from qlib.models import MultiServer
 from qlib.numerics import EPS
 from qlib.numerics.generators import occupation
 from qlib.numerics.subspaces import sensitivity
 from qlib.registry import method
-from qlib.solution import Result
+from qlib.solution import Check, Result
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,18 @@ def _workloads(factors: Factors, service: PhaseType, rate: float) -> Workloads:
     return Workloads(factors, service, 1 / total, one_idle / total)
 
 
+def _checks(model: MultiServer, work: Workloads, tol: float) -> list[Check]:
+    """Check the mean work and the idle servers against what the jobs bring."""
+    service, wait = work.service, work.smaller.mean()
+    # A job holds all its work while it waits, and on average half while it is served.
+    brought = model.arrival_rate * (service.mean() * wait + service.moment(2) / 2)
+    idle = [2 * work.empty, work.one_idle.sum(), -2 * (1 - model.load)]
+    return [
+        vanishing("the balance of work", [wait, work.larger.mean(), -brought], tol),
+        vanishing("Little's law for the servers", idle, tol),
+    ]
+
+
 def _obstacle(model: MultiServer) -> str | None:
     if model.servers != 2 or model.arrival_rate == 0:
         return "it needs two servers, and an arrival rate above 0"
@@ -155,4 +168,5 @@ def wiener_hopf(model: MultiServer, *, tol: float = 1e-10, max_phases: int = 100
         "mean_workload": lambda: np.array([wait + work.larger.mean()]),
     }
     error += 32 * EPS * mean / (1 - model.load)
-    return Result(Moments([mean]), error, work, own=own, advice="Rounding allows no better.")
+    advice, checks = "Rounding allows no better.", _checks(model, work, tol)
+    return Result(Moments([mean]), error, work, own=own, advice=advice, checks=checks)
