@@ -41,18 +41,11 @@ def _with_phases(model: ClockedModel, cores: Start) -> Start:
     """Start every clock afresh, in each of its initial phases."""
     if len(model.origin) == len(model.empty):  # the model's chain keeps no phases
         return cores
-    return {
-        state: chance * share
-        for core, chance in cores.items()
-        for state, share in _merged(model._enter(core, {})).items()
-    }
-
-
-def _merged(pairs: Any) -> Start:
-    chances: Start = defaultdict(float)
-    for state, chance in pairs:
-        chances[state] += float(chance)
-    return chances
+    states: Start = defaultdict(float)
+    for core, chance in cores.items():
+        for state, share in model._enter(core, {}):
+            states[state] += chance * float(share)
+    return states
 
 
 def _whole(model: Model, state: State) -> Start:

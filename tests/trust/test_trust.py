@@ -222,6 +222,8 @@ def faults(model, twin, seed, tally, label, compared):
                 tol = 1e-4  # a method that may stop early must be truthful too
             s, warned = solve(version, method, **({"tol": tol} if tol else {})) or (None, True)
             tally["refused" if s is None else "warned" if warned else "met"] += 1
+            if s is not None and not s.checks:
+                yield f"{version}: {method} has not checked its answer"
             good += [s] if tol and not warned else []
             if s is not None and s.headline()[0] == "mean":
                 found = s.mean()[::order], s.error[::order]

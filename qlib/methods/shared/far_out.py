@@ -186,8 +186,7 @@ class FarOut:
         before, pace, changed = None, 0.0, scales[0] / 2
         for scale in scales.tolist():
             lengths = [math.ceil(scale * slope) for slope in ray.tolist()]
-            moved = [(*map(_or, lengths, state), *state[self._queues :]) for state in watched]
-            drifts = np.array([self._drift(state) for state in moved])
+            drifts = np.array([self._drift(_lengthened(state, lengths)) for state in watched])
             total = drifts[:, -1].sum()
             if total == 0:  # the rules end before here
                 return
@@ -258,8 +257,9 @@ class FarOut:
         return state if distance(state) > start - slack else None
 
 
-def _or(length: int, otherwise: int) -> int:
-    return length or otherwise
+def _lengthened(state: State, lengths: list[int]) -> State:
+    """Return the state with new lengths for the queues whose entry in ``lengths`` is not 0."""
+    return (*(new or old for new, old in zip(lengths, state, strict=False)), *state[len(lengths) :])
 
 
 def joined_far_out(model: Model) -> np.ndarray:
