@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib import validate
-from qlib.distributions.base import Distribution, quantile_levels
+from qlib.distributions.base import TRANSFORM_ACCURACY, Distribution, quantile_levels
 from qlib.distributions.general import Frozen
 from qlib.errors import warn_accuracy
 from qlib.numerics import EPS
@@ -207,11 +207,12 @@ class FrozenDiscrete(Atoms, Frozen):
     def _require_transform(self, s: np.ndarray) -> None:
         self._require_convergence(s)
         if self.values[-1] > self._cut and (moving := s[s != 0]).size:
-            doubt = self.probs[-1] * math.exp(-max(moving.real.min(), 0) * self._cut)
-            if doubt > 1e-8:  # as for the transform of a continuous law
+            # A queue feels the tail's share of the work, which is far more than its probability.
+            share = self.probs[-1] * self.values[-1] / self.mean()
+            if share * math.exp(-max(moving.real.min(), 0) * self._cut) > TRANSFORM_ACCURACY:
                 warn_accuracy(
                     f"{self} has too many values to list, so its transform is accurate only to "
-                    f"about {self.probs[-1]:.0e}; use a continuous distribution"
+                    f"about {share:.0e}; use a continuous distribution"
                 )
 
     def _complement(self, s: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from qlib.distributions.phase_type import PhaseType
 
 _JUMP = 1e-9  # a tail that is further than this from its level, at the root, jumps there
-_TRANSFORM_ACCURACY = 1e-8  # a larger error in a transform by quadrature is reported
+TRANSFORM_ACCURACY = 1e-8  # a larger error in a transform by quadrature is reported
 
 
 class Distribution(ABC):
@@ -138,7 +138,7 @@ class Distribution(ABC):
     def _complement(self, s: np.ndarray) -> np.ndarray:
         """Return ``1 - lst(s)`` by quadrature, with all its digits for small ``s``."""
         transform, error = self._survival_transform
-        if error > _TRANSFORM_ACCURACY:
+        if error > TRANSFORM_ACCURACY:
             warn_accuracy(f"the transform of {self} is accurate only to about {error:.0e}")
         return s * transform(s)
 

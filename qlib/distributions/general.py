@@ -119,7 +119,8 @@ class Frozen(Distribution):
 
     def __init__(self, frozen: Any) -> None:
         shown = [*map(repr, frozen.args), *(f"{k}={v!r}" for k, v in frozen.kwds.items())]
-        self._set(frozen=frozen, _text=f"scipy.stats.{frozen.dist.name}({', '.join(shown)})")
+        name = frozen.dist.name.replace("Distribution", type(frozen.dist).__name__)
+        self._set(frozen=frozen, _text=f"scipy.stats.{name}({', '.join(shown)})")
 
     def __repr__(self) -> str:
         return vars(self)["_text"]
@@ -197,7 +198,8 @@ class Frozen(Distribution):
 
     def pdf(self, t: ArrayLike) -> np.ndarray:
         """Return the density at ``t``."""
-        return self.frozen.pdf(t)
+        with np.errstate(divide="ignore"):  # it may be infinite at 0
+            return self.frozen.pdf(t)
 
     def ppf(self, q: ArrayLike) -> np.ndarray:
         """Return the smallest ``t`` with ``cdf(t) >= q``."""

@@ -14,7 +14,6 @@ from qlib.errors import QuantityError, collect_accuracy, warn_accuracy
 from qlib.numerics.kinks import Kinks, common_step
 from qlib.numerics.laplace import (
     FIRST_TERMS,
-    NEARLY,
     Grain,
     StieltjesInverse,
     Transform,
@@ -174,14 +173,12 @@ class FromTransform(Numerical):
         return values + sum(weight * part.pdf(t) for weight, part in self._parts), errors
 
     def _locate(self, tail: float) -> tuple[float, float]:
-        time, error, doubt = max(self._guess(tail), _TOO_NEAR * self._scale), math.inf, math.inf
+        time = max(self._guess(tail), _TOO_NEAR * self._scale)
         for terms in refinements(self.max_terms):
             end = self._band_with(tail, float(band_of(np.array(time))), terms)
             in_band = partial(self._tail_in_band, end=end, terms=terms)
-            attempt = crossing_and_errors(in_band, end / 2 / _OVERLAP, end * _OVERLAP, tail)
-            if doubt < min(attempt[2], NEARLY * _aim(terms, tail)):  # rounding has taken over
-                break
-            time, error, doubt = attempt
+            early, late = end / 2 / _OVERLAP, end * _OVERLAP
+            time, error, doubt = crossing_and_errors(in_band, early, late, tail)
             if doubt <= _aim(terms, tail):
                 break
         self._repeat_doubts()

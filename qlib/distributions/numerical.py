@@ -18,6 +18,7 @@ ACCURACY = 1e-7  # a larger estimated error in a probability is reported
 _QUANTILE_ACCURACY = 1e-6  # and a larger relative error in a quantile
 _SMALL = 1e-3  # the error of a quantile below this share of the scale is held against that share
 _RANGE = 1e40  # times further than this from the scale would overflow a transform
+_FOLDED_IN = 1e-10  # a Fourier series adds a trace of later values, which its error leaves out
 _NUDGE = 1e-4  # the relative step of a difference quotient
 
 
@@ -113,10 +114,9 @@ def crossing_and_errors(
 
 def _within_range(values: np.ndarray, errors: np.ndarray, top: float) -> np.ndarray:
     """Round to an end of the range what cannot be told apart from it."""
-    values = np.where((values > top) & (values - top <= 4 * errors), top, values)
-    return np.where(
-        (-4 * errors <= values) & (values <= np.minimum(errors, ACCURACY / top)), 0, values
-    )
+    slack = 4 * errors + _FOLDED_IN
+    values = np.where((top < values) & (values <= top + slack), top, values)
+    return np.where((-slack <= values) & (values <= np.minimum(errors, ACCURACY / top)), 0, values)
 
 
 def _reported(name: str, t: np.ndarray, errors: np.ndarray, allowed: ArrayLike) -> bool:

@@ -21,6 +21,7 @@ PROBES_PER_STEP = 10  # roughly the values of the transform that each point of a
 _FOLDED = 22.0  # exp(-22) of the kinks one period later is folded into each
 _SAME_TIME = 1e-13  # 3 * 0.1 is not 0.3, but a reader who types 0.3 means that point
 _SLOWEST = 100  # the frequency over the rate of a phase; weights grow as its fourth power
+_NO_JUMP = 1e-8  # rounding in the probes gives jumps up to this size
 _FINEST = 10_000  # the most steps of a lattice within its smallest time
 _FEW = 200  # up to this many delays, a plain sum is the quickest transform
 _BLOCK = 1 << 18
@@ -31,7 +32,8 @@ class Kinks:
     """A signed mixture of delayed Erlang distributions.
 
     ``weights[i, j]`` belongs to ``j`` phases of the given ``rate`` that start at ``delays[i]``.
-    With no phase that is a jump, with one a kink, and with two a kink in the density.
+    With no phase that is a jump, with one a kink, and with two a kink in the density. The delays
+    are in increasing order.
     """
 
     delays: np.ndarray
@@ -64,10 +66,11 @@ class Kinks:
         """Sum ``before[i]`` until a delay is over, and then ``after[i, phases ended]``."""
         totals = []
         for times in np.array_split(t[:, None], 1 + len(t) * len(self.delays) // _BLOCK):
-            begun = times * (1 + _SAME_TIME) >= self.delays
-            mean = self.rate * np.maximum(times - self.delays, 0)
-            total, poisson = ~begun @ before, begun * np.exp(-mean)
-            for ended, column in enumerate(after.T):
+            n = np.searchsorted(self.delays, times.max(initial=0) * (1 + _SAME_TIME), "right")
+            begun = times * (1 + _SAME_TIME) >= self.delays[:n]
+            mean = self.rate * np.maximum(times - self.delays[:n], 0)
+            total, poisson = ~begun @ before[:n] + before[n:].sum(), begun * np.exp(-mean)
+            for ended, column in enumerate(after[:n].T):
                 total, poisson = total + poisson @ column, poisson * mean / (ended + 1)
             totals.append(total)
         return np.concatenate(totals)
@@ -98,14 +101,14 @@ def probe_lattice(
 
     At high frequencies the transform is ``sum(P[j](z) * y**j)``, with ``z = exp(-s * step)`` and
     ``y = rate / (rate + s)``. Adding ``2 pi i / step`` to ``s`` changes ``y`` and leaves ``z``
-    alone, so a few such points above ``frequency`` give each ``P[j](z)``. The coefficients of
+    alone, so a few such points up to ``frequency`` give each ``P[j](z)``. The coefficients of
     these power series are the weights, and a Cauchy integral over ``z`` finds them.
     """
     kept = math.floor(until / step) + 1
     points = 2 * math.ceil(1.2 * kept)  # then rounding grows by less than exp(_FOLDED / 2.4)
     # Slow phases are smooth, but they need large weights, in which rounding would show.
     rate = max(1 / math.sqrt(step * until), frequency / _SLOWEST)
-    turns = max(2, math.ceil(frequency * step / (2 * np.pi))) * _PROBES
+    turns = max(2, math.ceil(frequency * step / (2 * np.pi) / _PROBES.max())) * _PROBES
     circle = (_FOLDED + 2j * np.pi * np.arange(points // 2 + 1)) / (points * step)
     s = circle[:, None] + 2j * np.pi * turns / step
 
@@ -118,4 +121,5 @@ def probe_lattice(
 
     k = np.arange(kept)
     weights = np.fft.irfft(series, points, axis=0)[:kept] * np.exp(_FOLDED * k / points)[:, None]
+    weights[abs(weights[:, 0]) < _NO_JUMP, 0] = 0  # a false jump would be a spike in the density
     return Kinks(k[1:] * step, weights[1:], rate)

@@ -22,7 +22,6 @@ from qlib.numerics.kinks import PROBES_PER_STEP, Kinks, probe_lattice
 Transform = Callable[[np.ndarray], np.ndarray]
 
 FIRST_TERMS = 128  # enough for a smooth function, anywhere in a band
-NEARLY = 20  # an error within this factor of the aim may be due to rounding
 _PERIOD = 3.0  # of the series, in units of the end of the band
 _DAMPING = 27.0  # folds in exp(-27) of the function, and magnifies rounding by exp(27 / 3)
 _EDGE = 5.5  # the window is erfc(x) / 2 from -5.5 to 5.5, so it starts at 1 and ends at 0
@@ -88,11 +87,8 @@ def refine(
     for end in np.unique(ends).tolist():
         pending = np.flatnonzero(ends == end)
         for terms in refinements(max_terms):
-            new, doubt = invert(t[pending], end, terms)
-            # Where a small error has begun to grow, rounding has taken over.
-            done = (doubt > errors[pending]) & (errors[pending] < NEARLY * aim(end, terms))
-            values[pending[~done]], errors[pending[~done]] = new[~done], doubt[~done]
-            if not (pending := pending[~done & (doubt > aim(end, terms))]).size:
+            values[pending], errors[pending] = invert(t[pending], end, terms)
+            if not (pending := pending[errors[pending] > aim(end, terms)]).size:
                 break
     return values, errors
 

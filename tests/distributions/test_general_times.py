@@ -78,6 +78,9 @@ def test_discrete_laws_that_are_no_times_or_too_long():
             as_time(bad)
     with pytest.warns(qlib.AccuracyWarning, match="too many values"):
         as_time(stats.geom(1e-6)).lst(1e-6)
+    # Here the values left out have almost no probability, but a thousandth of the mean.
+    with pytest.warns(qlib.AccuracyWarning, match="too many values"):
+        as_time(stats.zipf(2.5)).lst(1e-5)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])

@@ -177,3 +177,14 @@ def test_sums_keep_atoms_moments_and_singular_densities():
     assert dice.ppf(0.6) == pytest.approx(np.pi, rel=1e-11)
     total = Sum(Exponential(mean=1), Gamma(2.5, rate=1))
     assert total.pdf([1e-3, 2]) == pytest.approx(stats.gamma(3.5).pdf([1e-3, 2]), abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "service", [Empirical([0.2, 0.2, 0.5, 0.9, 3.2]), stats.lognorm(0.02), stats.weibull_min(0.7)]
+)
+def test_a_sojourn_time_can_be_plotted_without_a_warning(service):
+    sojourn = one_server(0.8 / service.mean(), service).sojourn_time()
+    t = np.linspace(0, 20, 201)
+    tails, densities = sojourn.sf(t), sojourn.pdf(t)
+    assert tails[0] == 1 and (np.diff(tails) <= 1e-8).all() and (densities >= 0).all()
+    assert densities[100] == pytest.approx((sojourn.sf(10) - sojourn.sf(10.001)) * 1000, rel=1e-3)
