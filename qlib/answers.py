@@ -8,7 +8,7 @@ from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qlib import registry, validate
-from qlib.attempts import Attempt, Attempts
+from qlib.attempts import DIGITS, Attempt, Attempts
 from qlib.errors import MethodError, QuantityError, collect_accuracy, warn_accuracy
 from qlib.solution import Solution
 from qlib.table import Table
@@ -99,8 +99,9 @@ class Answers(Solution):
         solution = attempt.labelled()
         with collect_accuracy() as notes:
             value = solution._get(quantity, *args)
-        # The first attempt gave its own warnings when the model was solved.
-        return _Reply(solution, value, notes if attempt is self._first else attempt.doubts + notes)
+        # The first attempt warned when the model was solved. Another need only be accurate enough.
+        warned = attempt.solution is self._first.solution or attempt.error <= DIGITS
+        return _Reply(solution, value, notes if warned else attempt.doubts + notes)
 
     def _borrowed(self) -> list[str]:
         """Return a line for each quantity that came from another method than the means did."""

@@ -22,7 +22,7 @@ from qlib.solution import Solution
 if TYPE_CHECKING:
     from qlib.models.base import Model
 
-_TOL = 1e-8  # asked of a method whose own default is looser
+DIGITS = 1e-8  # the relative error aimed for, unless a method has a tighter default
 _EXACT = 1e-7  # the loosest such default; an answer with a larger error is called an estimate
 _SIMULATION = {"precision": 0.02, "seed": 0}
 _USEFUL = 5e-3  # an answer with a smaller relative error beats a simulation
@@ -185,7 +185,11 @@ class Attempts:
         limits = self._limits(defaults, room)
         key = declared.name, room if limits else math.inf, tol
         if key not in self._made:
-            options = {"tol": min(defaults.get("tol", _TOL), _TOL), **_SIMULATION, **self._options}
+            options = {
+                "tol": min(defaults.get("tol", DIGITS), DIGITS),
+                **_SIMULATION,
+                **self._options,
+            }
             options |= {} if tol is None else {"tol": tol}
             options = {name: value for name, value in options.items() if name in defaults}
             try:

@@ -13,6 +13,7 @@ import page
 RESULTS = Path(__file__).with_name("results.json")
 #: Each section is the function of that name in a module, which is imported only if it is run.
 SECTIONS = {
+    "questions": "answers",
     "shortest": "solvers",
     "polling": "solvers",
     "strip": "solvers",
@@ -21,7 +22,6 @@ SECTIONS = {
     "slider": "lab",
     "agreement": "simulators",
     "scale": "sizes",
-    "explorers": "chapters",
 }
 
 

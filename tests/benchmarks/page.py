@@ -1,5 +1,6 @@
 """The performance appendix, as plain text made from the stored results."""
 
+import statistics
 from collections import defaultdict
 
 from measure import ROOT
@@ -11,9 +12,16 @@ INTRODUCTION = """\
 
 # Performance
 
-This page measures `qlib` beside other free software, and on large problems. `make bench` measures
-everything and rewrites the page. `make bench SECTIONS="polling strip"` repeats only those sections
-and keeps the other results."""
+This page measures `qlib` on ordinary questions, beside other free software, and on large problems.
+`make bench` measures everything and rewrites the page. `make bench SECTIONS="polling strip"` repeats
+only those sections and keeps the other results."""
+
+QUESTIONS = """\
+Each model is built and given a bare `solve()`, and is then asked for a mean sojourn time and the
+99th percentiles of the sojourn time and, mostly, the wait. The time covers all that. "Exact to" is
+the stated relative error of the methods other than simulation, and "simulated to" is the widest 95%
+half-width among the simulated answers. The last column is the largest difference from long runs of
+another simulator, which are themselves noisy. The models are in `tests/benchmarks/ordinary.py`."""
 
 CONTESTS = """\
 Both sides of a row are measured in the same run, and the benchmark stops if their answers
@@ -37,10 +45,7 @@ METHOD = """\
 - **The slider is timed by the wall clock**, inside Chromium, from the key press until the new
   picture is decoded. The figure is the one on the welcome page. The next key is pressed 0.4 s
   later, and the time is the median over the moves to values not shown before.
-- **Peak memory** is the largest resident size of a fresh process, with Python, NumPy and SciPy.
-- **Solving and drawing** are told apart by sampling the call stack during one draw. Time inside
-  matplotlib is drawing, and all the rest counts as solving. Work that a chapter does once, outside
-  the drawing function, is in neither."""
+- **Peak memory** is the largest resident size of a fresh process, with Python, NumPy and SciPy."""
 
 
 def duration(seconds):
@@ -91,24 +96,32 @@ def scale(rows):
     )
 
 
-def explorers(rows):
+def questions(rows):
     def line(row):
-        times = map(duration, (row["solving"], row["drawing"]))
-        return f"[{row['chapter']}](../{row['chapter']}.ipynb)", f"`{row['name']}`", *times
+        error = "" if row["error"] is None else f"{row['error']:.0e}"
+        width = "" if row["width"] is None else f"{row['width']:.1%}"
+        methods = ", ".join(f"`{name}`" for name in row["methods"])
+        return row["name"], methods, duration(row["seconds"]), error, width, f"{row['gap']:.1%}"
 
-    slow = [row for row in rows if row["solving"] >= row["drawing"]]
-    middle = {
-        key: sorted(row[key] for row in rows)[len(rows) // 2] for key in ("solving", "drawing")
-    }
-    yield "## Solving and drawing"
-    yield (
-        "The goal is that solving takes less time than drawing at every explorer's default: "
-        f"{verdict(not slow)}. It holds for {len(rows) - len(slow)} of the {len(rows)} explorers. "
-        f"The median times are {duration(middle['solving'])} to solve and "
-        f"{duration(middle['drawing'])} to draw." + " These miss it:" * bool(slow)
+    def goal(text, key, limit):
+        measured = [row for row in rows if row[key] is not None]
+        missed = [row["name"] for row in measured if row[key] > limit]
+        count = f" for {len(missed)} of {len(measured)} ({'; '.join(missed)})" * bool(missed)
+        return f"- {text}: {verdict(not missed)}{count}."
+
+    median = statistics.median(row["seconds"] for row in rows)
+    yield "## Ordinary questions"
+    yield QUESTIONS
+    heads = ["Model", "Methods", "Time", "Exact to", "Simulated to", "From the reference"]
+    yield table(heads, map(line, rows))
+    yield "\n".join(
+        [
+            f"- A median time of 0.5 s or less: {verdict(median <= 0.5)}, at {duration(median)}.",
+            goal("No time over 3 s", "seconds", 3),
+            goal("Eight digits from an exact method", "error", 1e-8),
+            goal("About 2% from a simulation, taken as a half-width up to 2.5%", "width", 0.025),
+        ]
     )
-    if slow:
-        yield table(["Chapter", "Explorer", "Solving", "Drawing"], map(line, slow))
 
 
 def agreement(rows):
@@ -127,12 +140,14 @@ def agreement(rows):
 
 
 def write(results):
-    parts = {"scale": scale, "explorers": explorers, "agreement": agreement}
+    parts = {"questions": questions, "scale": scale, "agreement": agreement}
     raced = [row for name in results if name not in parts for row in results[name]["rows"]]
-    blocks, machines = [INTRODUCTION, *contests(raced)], defaultdict(list)
-    for name, part in parts.items():
-        if name in results:
-            blocks += part(results[name]["rows"])
+    sections = {
+        name: part(results[name]["rows"]) for name, part in parts.items() if name in results
+    }
+    blocks = [INTRODUCTION, *sections.pop("questions", ()), *contests(raced)]
+    blocks += [block for section in sections.values() for block in section]
+    machines = defaultdict(list)
     for name, result in results.items():
         machines[result["machine"]].append(f"`{name}`")
     hardware = [(", ".join(names), machine) for machine, names in machines.items()]

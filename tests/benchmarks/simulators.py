@@ -1,5 +1,7 @@
 """The simulator beside Ciw: its speed, and its answers on the models that both have."""
 
+import random
+
 import ciw
 import numpy as np
 from ciw import dists, routing
@@ -10,6 +12,46 @@ import qlib
 from qlib import Deterministic, Erlang, Exponential, Hyperexponential
 
 BATCHES = 16
+SIGMA, MU = 0.8, -0.32  # a lognormal time with mean 1
+
+
+class TwoChoices(routing.LoadBalancing):
+    """Ciw's router to the shortest queue, shown two of the queues for each customer."""
+
+    def __init__(self, nodes):
+        super().__init__(destinations=nodes)
+        self.nodes = nodes
+
+    def next_node(self, ind):
+        self.destinations = random.sample(self.nodes, 2)
+        return super().next_node(ind)
+
+
+def two_choices(queues=100):
+    nodes, rate = list(range(2, 2 + queues)), 0.8 * queues
+    routers = [TwoChoices(nodes), *(routing.Leave() for _ in nodes)]
+    network = ciw.create_network(
+        arrival_distributions=[dists.Exponential(rate), *(None for _ in nodes)],
+        service_distributions=[dists.Deterministic(0), *[dists.Lognormal(MU, SIGMA)] * queues],
+        number_of_servers=[float("inf"), *(1 for _ in nodes)],
+        routing=routing.NetworkRouting(routers=routers),
+    )
+    times = [stats.lognorm(SIGMA, scale=np.exp(MU))] * queues
+    model = qlib.ShortestQueue(arrival_rate=rate, service_times=times, choices=2)
+    return model, network, [(node, "Customer") for node in nodes]
+
+
+def ten_servers(rates=(2.5, 2.5, 3.0)):
+    names = [str(i) for i in range(len(rates))]
+    network = ciw.create_network(
+        arrival_distributions={k: [dists.Exponential(rates[int(k)])] for k in names},
+        service_distributions={k: [dists.Lognormal(MU, SIGMA)] for k in names},
+        priority_classes={k: int(k) for k in names},
+        number_of_servers=[10],
+    )
+    time = stats.lognorm(SIGMA, scale=np.exp(MU))
+    model = qlib.Priority(arrival_rates=rates, service_times=time, preemptive=False, servers=10)
+    return model, network, [(1, k) for k in names]
 
 
 def shortest_queue(arrival_rate, service_rates):
@@ -99,21 +141,35 @@ def compared(name, solution, means, widths):
     ]
 
 
-def simulation():
+def race(work, case, goal):
+    """Time a million customers here and fewer in Ciw, and require that the mean totals agree."""
     many, few = 1_000_000, 30_000
-    model, network, queues = shortest_queue(1.8, [1, 1])
+    model, network, queues = case
     ours, solution = timed(lambda: simulate(model, many), 20)
 
     def bare_run():  # with the same tenth more for a warm-up, and no statistics
         ciw.seed(1)
-        ciw.Simulation(network).simulate_until_max_time(1.1 * few / model.arrival_rate)
+        ciw.Simulation(network).simulate_until_max_time(1.1 * few / sum(model.stream_rates))
 
     theirs, _ = timed(bare_run)
-    compared("shortest queue", solution, *ciw_means(model, network, queues, few))
-    work = "Simulating the shortest queue at load 0.9, a million customers"
-    peer = f"{named('Ciw')}, `LoadBalancing` (scaled from {few:,})"
+    means, widths = ciw_means(model, network, queues, few)
+    if len(queues) <= 3:
+        compared(work, solution, means, widths)
+    else:  # of many queues, some would differ by chance
+        total = solution.mean().sum()
+        require(abs(means.sum() / total - 1) < 0.06, f"{work}: {total} against {means.sum()}")
+    peer = f"{named('Ciw')} (scaled from {few:,})"
     check = f"means agree; {many / ours:,.0f} and {few / theirs:,.0f} customers a second"
-    return [contest(work, peer, ours, theirs * many / few, 100, check)]
+    work = f"Simulating {work}, a million customers"
+    return contest(work, peer, ours, theirs * many / few, goal, check)
+
+
+def simulation():
+    return [
+        race("the shortest queue at load 0.9", shortest_queue(1.8, [1, 1]), 100),
+        race("3 priorities on 10 servers, lognormal times, load 0.8", ten_servers(), 30),
+        race("100 queues with two choices, lognormal times, load 0.8", two_choices(), 30),
+    ]
 
 
 def agreement():

@@ -26,7 +26,7 @@ def _used_services(model: models.Model) -> list[Distribution | None]:
         case models.SemiMarkovQueue():
             used = model.type_shares
         case models.ClockedModel():
-            return list(model.times) if model.load != 0 else []
+            return list(model.times) if any(model.stream_rates or [1]) else []
         case _:
             return []
     return [time if rate else None for time, rate in zip(model.service_times, used, strict=True)]
