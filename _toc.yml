@@ -41,6 +41,7 @@ parts:
   - caption: Appendices
     chapters:
       - file: book/appendices/notation
+      - file: book/appendices/questions
       - file: book/appendices/methods
       - file: book/appendices/api
       - file: book/appendices/published-tables

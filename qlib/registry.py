@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 Kind = Literal["exact", "bounds", "approximation", "estimate"]
 Solver = TypeVar("Solver", bound=Callable[..., Result])
 
+#: A planted fault has moved a mean by up to 20 times the residual that it left in an equation.
+_AMPLIFIED = 30
+
 #: The quantities that follow from a whole joint distribution.
 LAW = frozenset({"mean", "cov", "pmf", "pgf", "marginal"})
 
@@ -78,7 +81,7 @@ def method(
     kind
         What sort of answer the method gives.
     rank
-        A bare ``solve()`` takes the lowest: 10 to 49 for exact methods, 50 to 69 for general
+        The order of preference, lowest first: 10 to 49 for exact methods, 50 to 69 for general
         numerical ones and bounds, 70 for truncation, 80 for simulation, 90 for approximations.
     obstacle
         Returns the reason why the method does not apply to a model, or ``None`` if it does.
@@ -175,7 +178,7 @@ def _hold_to_account(solution: Solution, tol: float | None, advice: str) -> None
     """Give one warning if the answer fails one of its checks or misses ``tol``."""
     if failed := [check for check in solution.checks if not check.holds]:
         equation, residual, _ = failed[0]
-        doubt = abs(solution.headline()[1]) * residual if np.isfinite(residual) else np.inf
+        doubt = abs(solution.headline()[1]) * _AMPLIFIED * residual if np.isfinite(residual) else np.inf
         solution.error = np.maximum(solution.error, doubt)
         complaint = f"Its answer misses {equation} by {residual:.1e}, so do not rely on it."
     else:

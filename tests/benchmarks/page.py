@@ -13,8 +13,8 @@ INTRODUCTION = """\
 # Performance
 
 This page measures `qlib` on ordinary questions, beside other free software, and on large problems.
-`make bench` measures everything and rewrites the page. `make bench SECTIONS="polling strip"` repeats
-only those sections and keeps the other results."""
+`make bench` measures everything and rewrites the page. `make bench SECTIONS="polling strip"`
+repeats only those sections and keeps the other results."""
 
 QUESTIONS = """\
 Each model is built and given a bare `solve()`, and is then asked for a mean sojourn time and the
