@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qlib import registry, validate
-from qlib.attempts import DIGITS, Attempt, Attempts
-from qlib.errors import MethodError, QuantityError, collect_accuracy, warn_accuracy
+from qlib.attempts import DIGITS, EXACT, PROMISING, USEFUL, Attempt, Attempts
+from qlib.errors import MethodError, NoSuchQuantity, collect_accuracy, warn_accuracy
 from qlib.solution import Solution
 from qlib.table import Table
 
@@ -17,15 +18,24 @@ if TYPE_CHECKING:
     from qlib.models.base import Model
 
 _SHARED_OPTIONS = {"tol", "seed", "progress"}  # they do not point to one method
-_LOOSE = 1e-4  # the second tol tried, for a quantity that does not reach the first
 
 
 class _Reply(NamedTuple):
-    """A quantity, the solution that gave it, and the warnings that go with it."""
+    """A quantity, the attempt that gave it, and the warnings that computing it gave."""
 
-    solution: Solution
+    attempt: Attempt
     value: Any
     notes: list[str]
+
+    @property
+    def error(self) -> float:
+        """The largest error that the warnings report; infinite if one does not tell."""
+        return max((getattr(note, "error", math.inf) for note in self.notes), default=0.0)
+
+
+def _ask(attempt: Attempt, quantity: str, args: tuple[Any, ...]) -> _Reply:
+    with collect_accuracy() as notes:
+        return _Reply(attempt, attempt.solution._get(quantity, *args), notes)
 
 
 class Answers(Solution):
@@ -39,7 +49,8 @@ class Answers(Solution):
     def __init__(self, attempts: Attempts, first: Attempt) -> None:
         self._attempts, self._first, self._lead = attempts, first, first.labelled()
         vars(self).update(vars(self._lead))
-        self._sources, self._leads = {"mean": self._lead}, {"mean": True}
+        self._leads = {"mean": True}
+        self._sources = {"mean": (self.method, self.kind, self._lead.relative_error())}
 
     @property
     def sources(self) -> Table:
@@ -47,44 +58,60 @@ class Answers(Solution):
 
         The error is that of `Solution.relative_error`.
         """
+        columns = "quantity", "method", "kind", "error"
         rows = [
-            {"quantity": name, "method": s.method, "kind": s.kind, "error": s.relative_error(name)}
-            for name, s in self._sources.items()
+            zip(columns, (name, *source), strict=True) for name, source in self._sources.items()
         ]
-        return Table(rows, {"error": ".1e"})
+        return Table(map(dict, rows), {"error": ".1e"})
 
     def relative_error(self, quantity: str = "mean") -> float:
-        """Return the relative error of the method that last gave a quantity; see `sources`."""
-        return self._sources.get(quantity, self._lead).relative_error(quantity)
+        """Return the relative error of a member, as it was last given; see `sources`."""
+        if quantity in self._sources:
+            return self._sources[quantity][2]
+        return self._lead.relative_error(quantity)
 
     def _get(self, quantity: str, *args: Any) -> Any:
+        """Return a quantity, note where it came from, and pass on the warnings that stand."""
+        attempt, value, notes = reply = self._best_reply(quantity, args)
+        solution = attempt.labelled()
+        kind, error = solution.kind, solution.relative_error(quantity)
+        if notes and attempt.cut_short and reply.error <= USEFUL:
+            # It has only run out of room, and `sources` tells how far it got.
+            notes, error = [], max(error, reply.error)
+            kind = kind if error <= EXACT else "estimate"
+        # The first attempt warned when the model was solved. Another need only be accurate enough.
+        if attempt.solution is not self._first.solution and attempt.error > DIGITS:
+            notes = attempt.doubts + notes
+        self._sources[quantity] = solution.method, kind, error
+        for note in notes:
+            warn_accuracy(note)
+        return value
+
+    def _best_reply(self, quantity: str, args: tuple[Any, ...]) -> _Reply:
         """Ask one method after another, until one gives the quantity well enough."""
-        best: _Reply | None = None
-        refusal: MethodError | None = None
+        poor: list[_Reply] = []
+        refusals: list[MethodError] = []
         asked: list[Solution] = []
         for attempt in self._candidates(quantity):
             if attempt.solution in asked:
                 continue
             asked.append(attempt.solution)
             try:
-                reply = self._ask(attempt, quantity, args)
-                # A method that was cut short and warns has run out of room. Ask it for less.
-                if reply.notes and attempt.cut_short:
-                    best = best or reply
-                    reply = self._ask(self._attempts.loosened(attempt, _LOOSE), quantity, args)
-            except MethodError as error:
-                refusal = refusal or error
+                reply = _ask(attempt, quantity, args)
+                if attempt.cut_short and EXACT < reply.error <= PROMISING:
+                    reply = _ask(self._attempts.longer(attempt), quantity, args)
+            except NoSuchQuantity:
+                raise
+            except MethodError as refusal:
+                refusals.append(refusal)
                 continue
-            if not (reply.notes and attempt.cut_short):
-                best = reply
-                break
-        if best is None:
-            reason = f"no method gives {quantity}() here. The best one says: {refusal}"
-            raise (type(refusal) if refusal else QuantityError)(reason)
-        self._sources[quantity] = best.solution
-        for note in best.notes:
-            warn_accuracy(note)
-        return best.value
+            if not attempt.cut_short or reply.error <= USEFUL:
+                return reply
+            poor.append(reply)
+        if poor:
+            return poor[0]
+        reason = f"no method gives {quantity}() here. The best one says: {refusals[0]}"
+        raise type(refusals[0])(reason)
 
     def _candidates(self, quantity: str) -> Iterator[Attempt]:
         """Return the attempts that may give a quantity, best first; each is made when reached."""
@@ -94,14 +121,6 @@ class Answers(Solution):
         # A method that is not listed for a quantity may still give a part of it.
         order = ([self._first], others) if self._leads[quantity] else (others, [self._first])
         return itertools.chain(*order)
-
-    def _ask(self, attempt: Attempt, quantity: str, args: tuple[Any, ...]) -> _Reply:
-        solution = attempt.labelled()
-        with collect_accuracy() as notes:
-            value = solution._get(quantity, *args)
-        # The first attempt warned when the model was solved. Another need only be accurate enough.
-        warned = attempt.solution is self._first.solution or attempt.error <= DIGITS
-        return _Reply(solution, value, notes if warned else attempt.doubts + notes)
 
     def _borrowed(self) -> list[str]:
         """Return a line for each quantity that came from another method than the means did."""

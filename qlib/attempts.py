@@ -23,13 +23,13 @@ if TYPE_CHECKING:
     from qlib.models.base import Model
 
 DIGITS = 1e-8  # the relative error aimed for, unless a method has a tighter default
-_EXACT = 1e-7  # the loosest such default; an answer with a larger error is called an estimate
+EXACT = 1e-7  # the loosest such default; an answer with a larger error is called an estimate
 _SIMULATION = {"precision": 0.02, "seed": 0}
-_USEFUL = 5e-3  # an answer with a smaller relative error beats a simulation
+USEFUL = 5e-3  # an answer with a smaller relative error beats a simulation
 
-_TRIAL = 4000  # states in a short trial, which takes about a twentieth of a second
-_LONG = 48_000  # and in a long one; twelve times the states give about 2.4 times the digits,
-_PROMISING = 2e-3  # so a short trial that is this accurate earns a long one
+_TRIAL = 4000  # states in a short trial, which takes about a tenth of a second
+_LONG = 36_000  # and in a long one; nine times the states give over twice the digits,
+PROMISING = 2e-3  # so a short trial that is this accurate earns a long one
 _WORK = 2e4  # operations of `iteration` that take as long as one state
 _PHASES = 700  # a strip this wide takes about as long as a long trial
 _CHAIN_QUEUES = 3  # with more queues, a trial of truncation gives no digit
@@ -85,7 +85,7 @@ class Attempt(NamedTuple):
     def labelled(self) -> Solution:
         """Return the solution, as an estimate if it is `excused` and far from exact."""
         solution = copy.copy(self.solution)
-        if self.excused and solution.kind == "exact" and self.error > _EXACT:
+        if self.excused and solution.kind == "exact" and self.error > EXACT:
             solution.kind = "estimate"
         return solution
 
@@ -103,7 +103,7 @@ class Attempts:
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         self._model, self._options = model, options
-        self._made: dict[tuple[str, float, float | None], Attempt | MethodError] = {}
+        self._made: dict[tuple[str, float], Attempt | MethodError] = {}
 
     def giving(self, quantity: str) -> Iterator[Attempt]:
         """Yield the attempts worth asking for a quantity, best first, making them as needed."""
@@ -119,17 +119,17 @@ class Attempts:
         # 1. The methods made for the model. They warn if they miss their tol, as when named.
         for one in exact:
             attempt = None if one in general else self._run(one, _LONG if hurry else math.inf)
-            if attempt and (attempt.error <= _USEFUL or attempt.infinite):
+            if attempt and (attempt.error <= USEFUL or attempt.infinite):
                 yield attempt
         # 2. The general methods: any that meets its tol, and else the nearest, if it is useful.
         missed = []
         for attempt in self._trials(general, hurry):
-            if attempt.notes:
+            if attempt.notes and not attempt.solution._conclusive:
                 missed.append(attempt)
             else:
                 yield attempt
         nearest = min(missed, key=lambda attempt: attempt.error, default=None)
-        if nearest and nearest.error <= _USEFUL:
+        if nearest and nearest.error <= USEFUL:
             yield nearest
         # 3. Simulation.
         if simulation in methods and simulation and (attempt := self._run(simulation, math.inf)):
@@ -157,7 +157,7 @@ class Attempts:
             errors.append(attempt.error if attempt else math.inf)
             if attempt:
                 yield attempt
-        if not general or (hurry and min(errors) > _PROMISING):
+        if not general or min(errors) <= DIGITS or (hurry and min(errors) > PROMISING):
             return
         best = general[errors.index(min(errors))]
         if attempt := self._run(best, _LONG):
@@ -165,10 +165,9 @@ class Attempts:
         if attempt and attempt.error < math.inf and not hurry:
             yield from filter(None, [self._run(best, math.inf)])
 
-    def loosened(self, attempt: Attempt, tol: float) -> Attempt:
-        """Repeat an attempt that was cut short, asking for less."""
-        declared = registry.choose(self._model, attempt.solution.method)
-        return self._run(declared, attempt.room, tol) or attempt
+    def longer(self, attempt: Attempt) -> Attempt:
+        """Return the long trial of a method that was cut short."""
+        return self._run(registry.choose(self._model, attempt.solution.method), _LONG) or attempt
 
     def _limits(self, defaults: Mapping[str, Any], room: float) -> dict[str, int]:
         """Return the options that hold a method to about the work of ``room`` plain states."""
@@ -179,18 +178,17 @@ class Attempts:
             limits = {"max_work": room * _WORK}
         return {name: math.ceil(n) for name, n in limits.items() if n < defaults.get(name, 0)}
 
-    def _run(self, declared: Declaration, room: float, tol: float | None = None) -> Attempt | None:
+    def _run(self, declared: Declaration, room: float) -> Attempt | None:
         """Return a method's attempt, or ``None`` if it refuses."""
         defaults = declared.options()
         limits = self._limits(defaults, room)
-        key = declared.name, room if limits else math.inf, tol
+        key = declared.name, room if limits else math.inf
         if key not in self._made:
             options = {
                 "tol": min(defaults.get("tol", DIGITS), DIGITS),
                 **_SIMULATION,
                 **self._options,
             }
-            options |= {} if tol is None else {"tol": tol}
             options = {name: value for name, value in options.items() if name in defaults}
             try:
                 self._made[key] = self._attempt(declared, options | limits, key[1])
@@ -214,7 +212,7 @@ class Attempts:
         defaults = declared.options()
         attempt = Attempt(solution, notes, room if "max_states" in defaults else math.inf)
         if (asked := self._options.get("tol")) is None:
-            allowed = _USEFUL if attempt.cut_short else defaults.get("tol", 0)
+            allowed = USEFUL if attempt.cut_short else defaults.get("tol", 0)
             return attempt._replace(excused=bool(notes) and attempt.error <= allowed)
         if declared.kind == "estimate" and not attempt.error <= asked:
             notes.append(

@@ -1,5 +1,6 @@
 """What qlib raises and warns about."""
 
+import math
 import sys
 import warnings
 from collections.abc import Callable, Hashable, Iterator
@@ -26,12 +27,29 @@ class QuantityError(MethodError):
     """The method does not give a quantity. The message names the methods that do."""
 
 
+class NoSuchQuantity(QuantityError):
+    """The quantity does not exist, as when a variance is infinite, so no method can give it."""
+
+
 class LimitError(MethodError):
     """The work would pass a size limit. The message names the option that raises it."""
 
 
 class AccuracyWarning(UserWarning):
     """A result is less accurate than was asked for."""
+
+
+class Doubt(str):
+    """The message of an accuracy warning, which knows the relative error that it reports."""
+
+    error = math.inf
+
+    @classmethod
+    def of(cls, message: str, error: float) -> "Doubt":
+        """Return a message with its error; NaN counts as infinite."""
+        doubt = cls(message)
+        doubt.error = error if error >= 0 else math.inf
+        return doubt
 
 
 @contextmanager

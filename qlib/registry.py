@@ -176,9 +176,16 @@ def solve(model: Model, name: str | None, options: dict[str, Any]) -> Solution:
 
 def _hold_to_account(solution: Solution, tol: float | None, advice: str) -> None:
     """Give one warning if the answer fails one of its checks or misses ``tol``."""
+    # A method that admits an error above tol is expected to miss its equations by as much.
+    if tol is not None and tol < (admitted := solution.relative_error()):
+        solution.checks = tuple(
+            c._replace(allowed=max(c.allowed, admitted)) for c in solution.checks
+        )
     if failed := [check for check in solution.checks if not check.holds]:
         equation, residual, _ = failed[0]
-        doubt = abs(solution.headline()[1]) * _AMPLIFIED * residual if np.isfinite(residual) else np.inf
+        doubt = (
+            abs(solution.headline()[1]) * _AMPLIFIED * residual if np.isfinite(residual) else np.inf
+        )
         solution.error = np.maximum(solution.error, doubt)
         complaint = f"Its answer misses {equation} by {residual:.1e}, so do not rely on it."
     else:

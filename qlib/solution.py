@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib import validate
-from qlib.errors import QuantityError
+from qlib.errors import NoSuchQuantity, QuantityError
 from qlib.laws import Discrete, Law, NotGiven
+from qlib.laws.base import InfiniteVariance
 from qlib.laws.discrete import as_probabilities, whole
 from qlib.summary import summary
 
@@ -69,6 +70,9 @@ class Result:
     errors
         For any quantity that has an error of its own, a function that returns it as
         `Solution.relative_error` does.
+    conclusive
+        Whether a missed ``tol`` is the model's doing, so that a bare ``solve()`` must not go on
+        to a method that would overlook the trouble.
     """
 
     law: Law
@@ -79,6 +83,7 @@ class Result:
     advice: str = ""
     checks: Sequence[Check] = ()
     errors: Mapping[str, Callable[[], float]] = field(default_factory=dict)
+    conclusive: bool = False
 
 
 def largest_ratio(errors: np.ndarray, values: np.ndarray) -> float:
@@ -122,6 +127,7 @@ class Solution:
         self.model, self.method, self.kind = model, method, kind
         self.law, self.details, self.bounds = result.law, result.details, result.bounds
         self.error = np.full(model.queues, result.error, dtype=float)
+        self._conclusive = result.conclusive
         self.checks, self._own, self._errors = tuple(result.checks), result.own, result.errors
 
     def _get(self, quantity: str, *args: Any) -> Any:
@@ -132,6 +138,8 @@ class Solution:
             if hasattr(self.law, quantity):
                 return getattr(self.law, quantity)(*args)
             return getattr(self.model, f"_{quantity}")(self, *args)
+        except InfiniteVariance as lack:
+            raise NoSuchQuantity(f"{self.method} does not give {quantity}() ({lack})") from None
         except (NotGiven, QuantityError) as lack:
             reason = f" ({lack})" if isinstance(lack, NotGiven) and str(lack) else ""
             others = [m for m in self.model.methods_giving(quantity) if m != self.method]

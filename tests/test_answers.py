@@ -120,6 +120,46 @@ def test_a_fallback_does_not_hide_what_truncation_found_out():
     assert np.isinf(s.error).all()
 
 
+def test_a_simulation_warns_of_a_mode_that_it_cannot_reach():
+    def slows_down(state):
+        (n,) = state
+        return [((n + 1,), 0.5 * (n < 256)), ((n - 1,), (n > 0) * (1 if n <= 60 else 0.25))]
+
+    class Own(qlib.Model):
+        queues, load = 1, 0.5
+
+        def transitions(self, state):
+            return [move for move in slows_down(state) if move[1]]
+
+    for model in qlib.MarkovModel(start=(0,), transitions=slows_down), Own():
+        assert model.solve().mean() == pytest.approx([255])
+        with pytest.warns(qlib.AccuracyWarning, match="another mode"):
+            assert model.solve("simulation", customers=20_000, seed=1).error[0] == np.inf
+
+
+def test_an_infinite_variance_is_not_sought_from_another_method():
+    s = qlib.Polling(arrival_rates=[0.1, 0.1], service_times=stats.pareto(2.5)).solve()
+    with pytest.raises(qlib.QuantityError, match="no finite third moment"):
+        s.cov()
+
+
+def test_a_quantity_that_was_cut_short_has_its_own_error():
+    model = shortest(5, 0.85)
+    s = model.solve()
+    tail = s.marginal(0).sf(3)
+    assert sources(s)["marginal"] == ("power_series", "estimate")
+    assert 1e-7 < s.relative_error("marginal") < 5e-3
+    full = model.solve("power_series", tol=1e-5).marginal(0).sf(3)
+    assert abs(tail - full) < s.relative_error("marginal")
+
+
+def test_samples_go_to_a_method_that_can_take_them():
+    sizes = qlib.Empirical([0.2, 0.5, 2.3])
+    assert "integral_equation" not in qlib.ForkJoin(arrival_rate=0.5, service_times=sizes).methods
+    link = qlib.GPS(arrival_rates=[0.3, 0.2], service_times=sizes, weights=[1, 2])
+    assert link.methods == ["simulation"]
+
+
 def test_an_infinite_mean_is_an_answer():
     model = qlib.MultiServer(arrival_rate=0.12, service_time=stats.pareto(1.8), servers=1)
     with pytest.warns(qlib.AccuracyWarning, match="infinite"):

@@ -48,6 +48,10 @@ class Distribution(ABC):
         return type(self) is type(other) and self._arguments == vars(other).get("_arguments")
 
     def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:  # a chain looks its clocks' times up at every move
         return hash(tuple(self._arguments.values()))
 
     def _remember(self, order: int, compute: Callable[[], Any]) -> Any:

@@ -59,7 +59,10 @@ class ErlangMixture(Distribution):
         """Return ``P(T > t)``."""
 
         def at(t: float) -> float:
-            return 1.0 if t < 0 else sum(np.cumsum(w[::-1])[::-1] @ p for _, w, p in self._ended(t))
+            if t < 0:
+                return 1.0
+            tail = sum(np.cumsum(w[::-1])[::-1] @ p for _, w, p in self._ended(t))
+            return 1.0 if 1 < tail < 1 + 1e-12 else tail  # the weights sum to 1 but for rounding
 
         return np.reshape([at(x) for x in np.ravel(t).tolist()], np.shape(t))[()]
 

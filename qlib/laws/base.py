@@ -11,6 +11,10 @@ class NotGiven(Exception):
     """A law lacks a quantity. `Solution` turns this into a `MethodError`, adding any reason."""
 
 
+class InfiniteVariance(NotGiven):
+    """A law has no covariances, so asking another method is of no use."""
+
+
 class Law:
     """A joint distribution of queue lengths. A subclass overrides what it can give.
 

@@ -278,4 +278,5 @@ def truncation(
     history = map(np.array, zip(*search.history, strict=True))
     law = OnStates(last.counts, last.probs, states, model.observe, last.trips.leak > 0, tol)
     details = TruncationDetails(states, last.probs, *history)
-    return Result(law, error, details, advice=advice, checks=list(_checks(model, states, last)))
+    checks, conclusive = list(_checks(model, states, last)), out_of_reach is not None
+    return Result(law, error, details, advice=advice, checks=checks, conclusive=conclusive)

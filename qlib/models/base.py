@@ -35,12 +35,20 @@ class Model(ABC):
         Whether time passes in slots, and `transitions` gives probabilities.
     arbitrary_rates : bool
         Whether the rates may change in any way far from the start, so that `load` does not rule
-        out a second mode. Truncation and the power series then look far out.
+        out a second mode. The general methods then look far out. It is true for any subclass
+        outside `qlib` that states dynamics of its own.
     """
 
     relations: ClassVar[dict[str, str]] = {"mean_sojourn_time": "mean"}
     discrete_time: ClassVar[bool] = False
     arbitrary_rates: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        own = vars(cls).keys()
+        states_dynamics = own & {"transitions", "clocks"} and "arbitrary_rates" not in own
+        if states_dynamics and not cls.__module__.startswith("qlib."):
+            cls.arbitrary_rates = True
 
     def _set(self, **fields: Any) -> None:
         """Store the validated form of fields, from ``__post_init__``."""

@@ -117,3 +117,18 @@ def test_they_come_after_the_baselines():
             ["halfin_bounds", "nelson_philips", "heavy_traffic"],
             ["sojourn_bounds", "nelson_tantawi"],
         )
+
+
+def test_halfin_bounds_check_the_optimum_of_their_program(monkeypatch):
+    from qlib.methods import halfin_bounds
+
+    solve = halfin_bounds.optimize.linprog
+
+    def shifted(*arguments):
+        optimum = solve(*arguments)
+        optimum.x[0] += 1e-3
+        return optimum
+
+    monkeypatch.setattr(halfin_bounds.optimize, "linprog", shifted)
+    with pytest.warns(qlib.AccuracyWarning, match="states with two jobs"):
+        qlib.ShortestQueue(arrival_rate=1.2, service_rates=[1, 1]).solve("halfin_bounds")

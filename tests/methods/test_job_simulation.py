@@ -1,6 +1,7 @@
 """The engines that follow jobs, against the chains that their models declare and closed forms."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -243,6 +244,37 @@ def test_precision_sets_the_length_of_the_run():
     assert simulate(model, fine.details.customers, seed=3, controls=True).mean() == fine.mean()
     with pytest.warns(qlib.AccuracyWarning, match="the mean total is known to"):
         model.solve("simulation", precision=1e-4, effort=0.01, seed=3)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        qlib.MultiServer(arrival_rate=8.5, service_time=UNIT, servers=10),
+        qlib.Priority(**TWO, preemptive=True),
+        qlib.ForkJoin(arrival_rate=0.7, service_times=[SMOOTH, UNIT]),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_control_variates_narrow_the_intervals_and_keep_them_true(model):
+    truth = model.solve().mean_sojourn_time()[-1]
+    runs = [simulate(model, 40_000, seed, controls=True) for seed in range(30)]
+    means, errors = np.transpose(
+        [(s.mean_sojourn_time()[-1], s.sojourn_time(model.streams - 1).error) for s in runs]
+    )
+    assert (abs(means - truth) <= errors).sum() >= 25
+    assert np.median(errors) < simulate(model, 40_000).sojourn_time(model.streams - 1).error / 2
+
+
+def test_the_memory_of_a_run_by_jobs_does_not_grow_with_its_length(monkeypatch):
+    monkeypatch.setattr(job_runs, "_MAX_TIMES", 5000)
+    monkeypatch.setattr(job_runs, "_WINDOW", 200)
+    peaks = []
+    for customers in 2000, 26_000, 130_000:
+        tracemalloc.start()
+        simulate(MODELS["three servers"], customers)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.5 * peaks[1]
 
 
 def test_an_engine_that_loses_jobs_is_caught(monkeypatch):

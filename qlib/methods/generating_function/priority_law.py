@@ -5,8 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from qlib.laws import NotGiven
-from qlib.laws.base import require_points
+from qlib.laws.base import InfiniteVariance, require_points
 from qlib.laws.inverted import Inverted
 from qlib.methods.generating_function.priority_transforms import PriorityTransforms
 from qlib.methods.shared.residuals import vanishing
@@ -52,7 +51,7 @@ class _Law(Inverted):
     def cov(self) -> np.ndarray:
         # Beside an infinite variance, the covariances with other classes are not known.
         if not np.isfinite(cov := super().cov()).all() and len(cov) > 1:
-            raise NotGiven("a variance is infinite")
+            raise InfiniteVariance("a variance is infinite")
         return cov
 
     def _circles(self, sizes: list[int], queues: int) -> tuple[list[int], float]:

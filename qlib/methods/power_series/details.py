@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib import validate
-from qlib.errors import MethodError, UnstableError, warn_accuracy
+from qlib.errors import Doubt, MethodError, UnstableError, warn_accuracy
 from qlib.methods.power_series.series import LEAST_G, Series
 
 
@@ -103,7 +103,8 @@ class PowerSeriesDetails:
             if error <= self._tol * abs(value):
                 return value, error
             if not series.extend():
-                warn_accuracy(f"power_series gives {value:.10g} with error {error:.1e}")
+                message = f"power_series gives {value:.10g} with error {error:.1e}"
+                warn_accuracy(Doubt.of(message, error / abs(value) if value else math.inf))
                 return value, error
 
     def _require_family(self) -> None:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import fft, sparse
 
-from qlib.errors import warn_accuracy
+from qlib.errors import Doubt, warn_accuracy
 from qlib.laws import Discrete, Law, NotGiven
 from qlib.methods.power_series.expectation import Expectation
 from qlib.methods.power_series.series import Series
@@ -34,7 +34,8 @@ class SeriesLaw(Law):
 
     def _checked(self, name: str, value: np.ndarray, error: float) -> np.ndarray:
         if not error <= self._tol:
-            warn_accuracy(f"power_series gives {name} with an error of up to {error:.1e}")
+            message = f"power_series gives {name} with an error of up to {error:.1e}"
+            warn_accuracy(Doubt.of(message, error))
         return value
 
     def mean(self) -> np.ndarray:

@@ -10,6 +10,8 @@ from scipy.sparse.linalg import splu
 from qlib.errors import MethodError
 from qlib.methods.power_series.states import Layers
 
+_MOST_KEPT = 5_000_000  # coefficients in a series that is kept, which is 40 MB
+
 
 class Recursion:
     """The balance equations ``p (Q0 + gamma Q1) = 0``, solved power by power.
@@ -65,12 +67,25 @@ class Recursion:
         self._empty = self._settle(q0[[self._home]].toarray()[0])
         self._empty[self._home] = 1
         self._empty /= self._empty.sum()
+        self._kept: dict[tuple[float, float], list[np.ndarray]] = {}
 
     def _settle(self, inflow: np.ndarray) -> np.ndarray:
         """Return the solution of ``y Q0 = -inflow`` that is 0 at the home state."""
         y = np.zeros(len(inflow))
         y[self._rest] = self._lu.solve(inflow[self._rest])
         return y
+
+    def kept_terms(self, gamma: float, pull: float) -> Iterator[np.ndarray]:
+        """Yield `terms`, and keep the last two whole series if they are small; a sum uses two."""
+        if (gamma, pull) in self._kept:
+            yield from self._kept[gamma, pull]
+            return
+        small, series = self.order * len(self._empty) <= _MOST_KEPT, []
+        for term in self.terms(gamma, pull):
+            series += [term] * small
+            yield term
+        if small:
+            self._kept = dict([*self._kept.items(), ((gamma, pull), series)][-2:])
 
     def terms(self, gamma: float, pull: float) -> Iterator[np.ndarray]:
         """Yield the terms of the state probabilities' series at ``gamma``, keeping only the last.

@@ -25,8 +25,8 @@ class Series:
     """The series of a chain's steady state in ``theta = (1 + G) rho / (1 + G rho)``.
 
     Here ``rho`` is ``gamma`` times the model's load, or ``gamma`` itself if that is unknown, and
-    ``gamma`` multiplies the rates of the rises. No coefficients of single states are stored: each
-    question runs the recursion again, which is cheap beside listing the states.
+    ``gamma`` multiplies the rates of the rises. The coefficients of single states are stored only
+    while they are few. Otherwise each question runs the recursion again.
 
     Attributes
     ----------
@@ -81,7 +81,7 @@ class Series:
     def terms(self, table: Any, gamma: float, G: float, cap: float = 1e200) -> np.ndarray:
         """Return the terms of the means of the columns of ``table``, until one outgrows ``cap``."""
         rows = []
-        for term in self.recursion.terms(gamma, G * gamma * self.load):
+        for term in self.recursion.kept_terms(gamma, G * gamma * self.load):
             if not abs(term).sum() <= cap:
                 break
             rows.append(term @ table)

@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qlib.distributions import Deterministic
+from qlib.distributions.atoms import Atoms
 from qlib.distributions.complement import complement
 from qlib.distributions.general import Frozen
 from qlib.methods.shared.quotient_law import tail_rate
@@ -96,7 +97,7 @@ def general_obstacle(model: ForkJoin) -> str | None:
     times = model.service_times
     if (reason := two_servers(model)) is not None:
         return reason
-    if any(isinstance(time, Frozen) for time in times):
+    if any(isinstance(time, Frozen | Atoms) for time in times):
         return "it needs transforms in closed form; try a phase-type or gamma fit"
     if all(isinstance(time, Deterministic) for time in times):
         return "it needs a service time that is random"

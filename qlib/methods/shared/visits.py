@@ -12,7 +12,7 @@ import numpy as np
 from qlib.distributions.base import moments
 from qlib.distributions.complement import complement
 from qlib.errors import warn_accuracy
-from qlib.laws import NotGiven
+from qlib.laws.base import InfiniteVariance
 from qlib.models.disciplines import replacement
 from qlib.models.polling import Polling
 from qlib.numerics import EPS
@@ -29,7 +29,7 @@ def infinite_mean(model: Polling) -> str | None:
 
 def no_variance() -> NoReturn:
     """Refuse to give covariances that are infinite."""
-    raise NotGiven("a service or switchover time has no finite third moment")
+    raise InfiniteVariance("a service or switchover time has no finite third moment")
 
 
 class Visits:

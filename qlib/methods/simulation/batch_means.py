@@ -113,7 +113,7 @@ def simulation(
     progress: bool | None = None,
     max_events: float = 1e9,
     precision: float | None = None,
-    effort: float = 1.5,
+    effort: float = 1.2,
     jobs: bool | None = None,
     controls: bool | None = None,
 ) -> Result:
@@ -156,8 +156,8 @@ def simulation(
         A question about a time then starts a second run.
     controls
         Whether to correct a run by jobs with control variates; by default only for ``precision``.
-        They come from an M/G/1 queue that gets the same input, so they need Poisson streams of
-        jobs with one service each. They are typically worth a run five to twenty times as long.
+        They come from M/G/1 queues that get the same input, so they need Poisson arrivals and no
+        random routing. They are typically worth a run five to twenty times as long.
 
     Returns
     -------

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from qlib.errors import warn_accuracy
-from qlib.laws import Discrete, Law, Moments, NotGiven, Tabulated
+from qlib.laws import Discrete, Law, Moments, Tabulated
+from qlib.laws.base import InfiniteVariance
+from qlib.methods.shared.far_out import FarOut
 from qlib.methods.simulation.heavy_tails import infinite_queues, lacks_moment
 from qlib.methods.simulation.intervals import BATCHES, Averager, by_batch, too_short
 from qlib.methods.simulation.job_runs import JobRun
@@ -18,6 +20,7 @@ from qlib.methods.simulation.runs import Run
 from qlib.models.base import Model, State
 from qlib.solution import Check, Result
 
+_LONGEST_WALK = 20_000  # steps in the search for a far state
 _WANDER = 10  # a path with no drift at all strays less than this many times the root of its steps
 
 
@@ -65,7 +68,7 @@ class _Seen(Tabulated):
 
     def cov(self) -> np.ndarray:
         if infinite_queues(self._model, 2).any():
-            raise NotGiven("a variance is infinite")
+            raise InfiniteVariance("a variance is infinite")
         centred = self.counts - self.probs @ self.counts
         return (centred.T * self.probs) @ centred
 
@@ -120,19 +123,35 @@ def _means(
     return mean, error, details | {"cost": sum(run.cost for run in runs)}
 
 
+def _has_another_mode(model: Model, mean: np.ndarray, cov: np.ndarray) -> bool:
+    """Warn of a place far out that holds on to the chain, and that no run would ever reach."""
+    if not model.arbitrary_rates or model.markov_obstacle():
+        return False
+    spread = math.sqrt(max(cov.diagonal().max(), 0))
+    trap = next(FarOut(model, _LONGEST_WALK).traps(mean, spread), None)
+    if trap is not None:
+        warn_accuracy(
+            f"far out, around {trap}, the chain does not drift back, so it has another mode or no "
+            "steady state. A simulation cannot weigh that: use truncation"
+        )
+    return trap is not None
+
+
 def from_states(model: Model, runs: Sequence[Run], customers: int) -> Result:
     """Return the estimates of runs that followed the states."""
     no_controls = Averager(np.zeros((sum(len(run.times) for run in runs), 0)))
     shortest = min(run.shortest for run in runs)
     mean, error, fields = _means(model, runs, customers, shortest, no_controls)
     details = SimulationDetails(**fields)
+    plain = np.concatenate([run.areas for run in runs]).sum(axis=0) / details.time
+    cov = sum(run.products for run in runs) / details.time - np.outer(plain, plain)
+    if not details.too_short and _has_another_mode(model, plain, cov):
+        error = np.full(model.queues, np.inf)
     # In a steady state as many jobs leave as come, so the path ends about where it began.
     growth = abs(np.sum([run.growth for run in runs], axis=0)).max() / details.events
     allowed = _WANDER * max(run.longest_step for run in runs) / math.sqrt(details.events)
     checks = [Check("the balance of arrivals and departures", float(growth), allowed)]
     if any(run.cells is None for run in runs):
-        plain = sum(run.areas.sum(axis=0) for run in runs) / details.time
-        cov = sum(run.products for run in runs) / details.time - np.outer(plain, plain)
         law: Law = Moments(mean, None if infinite_queues(model, 2).any() else cov)
         return Result(law, error, details, checks=checks)
     cells, spent = zip(*(cell for run in runs for cell in (run.cells or {}).items()), strict=True)

@@ -15,7 +15,7 @@ from qlib.progress import Progress
 _WINDOW = 8192  # customers in a window, at most: its arrays then stay in the processor's cache
 _WINDOW_EVENTS = 1 << 19  # and the most events, where a customer makes many
 _MAX_TIMES = 1_000_000  # jobs whose times are kept; of a longer run, a random sample
-_MAX_STATES = 300_000  # states that are kept, likewise,
+_MAX_STATES = 100_000  # states that are kept, likewise,
 _MAX_LENGTHS = 4_000_000  # holding this many queue lengths at most
 _FEW_QUEUES = 3  # up to here few states are different, so any number of them fits,
 _LEAST_SHARE = 0.1  # and this share is kept; states so close together add little to each other
@@ -36,7 +36,7 @@ class JobRun:
     sums, samples
         For each piece, the `JobTimes.sums` and the `JobTimes.samples`.
     controls
-        For each piece, the `Twin.controls`; with no twin, there are no columns.
+        For each piece, the `Input.controls`; with no twin, there are no columns.
     resolution
         The rounding error in a job's times.
     cost
@@ -110,10 +110,8 @@ def follow_jobs(
                 bar.update((discarded + piece * in_a_piece + done) / total)
             states.append(lengths.take_states())
     controls = np.zeros((pieces, 0))
-    if draws.twin:
-        controls = np.reshape(draws.twin.controls[discarded:total], (pieces, in_a_piece, -1)).mean(
-            1
-        )
+    if draws.twins:
+        controls = draws.controls()[discarded:total].reshape(pieces, in_a_piece, -1).mean(axis=1)
     return JobRun(
         round(pace * size * pieces * in_a_piece),
         times,

@@ -6,11 +6,10 @@ from collections.abc import Callable
 from qlib.errors import collect_accuracy, warn_accuracy
 from qlib.solution import Result
 
-_PILOT_SECONDS = 0.06
+_PILOT_SHARE = 0.25  # of the effort; often that is enough, and there is no second run
 _PILOT_CUSTOMERS = 20_000  # for a run whose cost is not known beforehand
 _PERCENTILE = 0.99
-_MARGIN = 1.2  # on the length that the pilot suggests, since its intervals are themselves noisy
-_CLOSE_ENOUGH = 1.4  # a run within this factor of the precision is not made again
+_CLOSE_ENOUGH = 1.25  # a run within this factor of the precision is not made again
 _TOO_ROUGH = 2.5  # a mean total this many times less precise than was asked earns more effort,
 _EXTRA_EFFORT = 10  # up to this many times as much
 
@@ -38,7 +37,7 @@ def run_to_precision(
     fewest
         The shortest run allowed.
     """
-    customers = _PILOT_SECONDS / seconds_each if seconds_each else _PILOT_CUSTOMERS
+    customers = _PILOT_SHARE * effort / seconds_each if seconds_each else _PILOT_CUSTOMERS
     while True:
         customers = max(math.ceil(customers), fewest)
         with collect_accuracy() as notes:
@@ -50,12 +49,12 @@ def run_to_precision(
         rough = 0.0 if math.isnan(run.spread) else run.spread / precision
         widest = max(rough, run.jobs.spread(_PERCENTILE) / precision if run.jobs else 0)
         affordable = customers * effort / run.cost
-        wanted = min(customers * _MARGIN * widest**2, affordable) if widest > _CLOSE_ENOUGH else 0
+        wanted = min(customers * widest**2, affordable) if widest > _CLOSE_ENOUGH else 0
         unsettled = rough > _TOO_ROUGH or run.too_short
-        if unsettled and wanted < 2 * customers:
-            needed = customers * max(2 * _MARGIN * (rough / _TOO_ROUGH) ** 2, 4)
+        if unsettled and wanted < _CLOSE_ENOUGH**2 * customers:
+            needed = customers * max(2 * (rough / _TOO_ROUGH) ** 2, 4)
             wanted = min(needed, _EXTRA_EFFORT * affordable)
-        if wanted < 2 * customers:
+        if wanted < _CLOSE_ENOUGH**2 * customers:
             if rough > _TOO_ROUGH:
                 notes.append(
                     f"after {customers:,} customers the mean total is known to {run.spread:.0%} "

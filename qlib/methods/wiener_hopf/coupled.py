@@ -10,6 +10,7 @@ from scipy import special
 
 from qlib import validate
 from qlib.distributions import Deterministic, Distribution, Gamma, PhaseType
+from qlib.distributions.atoms import Atoms
 from qlib.distributions.complement import complement
 from qlib.distributions.slope import Slope
 from qlib.laws import Law
@@ -219,6 +220,8 @@ def _obstacle(model: CoupledQueues) -> str | None:
         return "it needs both servers to work while both queues are busy"
     if not all(math.isfinite(time.moment(2)) for time in model.service_times):
         return "it needs service times with a finite variance, or the mean workload is infinite"
+    if any(isinstance(time, Atoms) for time in model.service_times):
+        return "its contour integrals do not settle for sizes with several separate values"
     return None
 
 

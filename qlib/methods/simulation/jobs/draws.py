@@ -1,7 +1,7 @@
 """The random input of an engine, drawn in blocks because NumPy is slow for one number."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -26,18 +26,30 @@ class Input:
         Their source.
     size
         How many arrivals make a block; an engine yields about a window for each.
-    twin_load
-        The load of the `Twin` that is to get the same input, or ``None`` for no twin.
+    load
+        The load for a `Twin` of the whole model, or ``None`` if no twins are wanted.
 
     Attributes
     ----------
-    twin : Twin or None
-        The twin, if one was asked for and the engine has called `streams`.
+    twins : list of Twin
+        Those that the engine has set up. Each gets every block of arrivals.
     """
 
-    def __init__(self, rng: np.random.Generator, size: int, twin_load: float | None = None) -> None:
-        self.rng, self.size, self._twin_load = rng, size, twin_load
-        self.twin: Twin | None = None
+    def __init__(self, rng: np.random.Generator, size: int, load: float | None = None) -> None:
+        self.rng, self.size, self._load = rng, size, load
+        self.twins: list[Twin] = []
+
+    def twin_each(self, rate: float, times: Sequence[Distribution]) -> None:
+        """If twins are wanted, give one to each server of a stream that visits them all."""
+        if self._load is not None:
+            self.twins = [Twin([rate], [time], rate * time.mean()) for time in times]
+
+    def controls(self) -> np.ndarray:
+        """Return the twins' controls for each block; a twin counts by its mean wait."""
+        table = [twin.controls for twin in self.twins]
+        columns = min(len(rows[0]) for rows in table)
+        weights = [twin.mean_wait for twin in self.twins]
+        return np.average([np.array(rows)[:, :columns] for rows in table], 0, weights)
 
     def coins(self) -> Iterator[float]:
         """Return endless uniform numbers from 0 to 1."""
@@ -68,14 +80,16 @@ class Input:
     ) -> tuple[Iterator[Steps], list[Iterator[float]]]:
         """Return the `poisson` arrivals and the `durations` of streams of jobs with one service."""
         blocks, services = self.poisson(rates), self.durations(times)
-        if self._twin_load is None:
+        if self._load is None:
             return blocks, services
-        twin = self.twin = Twin(rates, times, self._twin_load)
+        self.twins.append(twin := Twin(rates, times, self._load))
         # The model takes a stream's services as they start, and the twin as their jobs come.
         for_model, for_twin = zip(*map(itertools.tee, services), strict=True)
 
         def shared(arrivals: Steps) -> Steps:
-            work = [next(for_twin[k]) for k in arrivals.queues.tolist()]
+            work: Iterable[float] = for_twin[0]
+            if len(for_twin) > 1:
+                work = [next(for_twin[k]) for k in arrivals.queues.tolist()]
             twin.serve(arrivals.times, np.fromiter(work, float, self.size))
             return arrivals
 

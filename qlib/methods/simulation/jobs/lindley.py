@@ -21,7 +21,7 @@ def one_line(came: np.ndarray, start: np.ndarray, left: np.ndarray) -> Window:
     return Window(came[-1], joins, leaves, joins.queues, start - came, left - came)
 
 
-@engine(MultiServer, when=lambda model: model.servers == 1, cost=0.08, arrays=True)
+@engine(MultiServer, when=lambda model: model.servers == 1, cost=0.15, arrays=True)
 def single_server(model: MultiServer, draws: Input) -> Iterator[Window]:
     """Run the M/G/1 queue."""
     server = Server()
@@ -29,7 +29,7 @@ def single_server(model: MultiServer, draws: Input) -> Iterator[Window]:
         yield one_line(came, *server.serve(came, model.service_time.rvs(draws.size, draws.rng)))
 
 
-@engine(SemiMarkovQueue, cost=0.15, arrays=True)
+@engine(SemiMarkovQueue, cost=0.3, arrays=True)
 def semi_markov(model: SemiMarkovQueue, draws: Input) -> Iterator[Window]:
     """Draw the types of the jobs first, and then the times that go with them."""
 
@@ -61,13 +61,15 @@ def _fork_join_events(model: ForkJoin) -> float:
     ForkJoin,
     when=lambda model: model.arrival_rate > 0,
     events=_fork_join_events,
-    cost=0.09,
+    cost=0.23,
     arrays=True,
 )
 def fork_join(model: ForkJoin, draws: Input) -> Iterator[Window]:
     """Run each server on the same forked jobs, and take the last start and the last finish."""
     servers, before = [Server() for _ in model.service_times], 0.0
     rng = draws.rng
+    if not any(model.solo_rates):
+        draws.twin_each(model.arrival_rate, model.service_times)
     for forks, stream in draws.poisson([model.arrival_rate]):
         joins, leaves, started, finished, end = [], [], forks, forks, forks[-1]
         for i, (time, rate) in enumerate(zip(model.service_times, model.solo_rates, strict=True)):
@@ -77,7 +79,10 @@ def fork_join(model: ForkJoin, draws: Input) -> Iterator[Window]:
                 solos = rng.uniform(before, end, rng.poisson(rate * (end - before)))
                 order = np.argsort(np.append(forks, solos))
                 came, parts = np.append(forks, solos)[order], order < len(forks)
-            start, left = servers[i].serve(came, time.rvs(len(came), rng))
+            work = time.rvs(len(came), rng)
+            start, left = servers[i].serve(came, work)
+            if draws.twins:
+                draws.twins[i].serve(came, work)
             started, finished = np.maximum(started, start[parts]), np.maximum(finished, left[parts])
             joins.append(at_queue(i, came))
             leaves.append(at_queue(i, left))
@@ -85,7 +90,7 @@ def fork_join(model: ForkJoin, draws: Input) -> Iterator[Window]:
         yield Window(end, joined(joins), joined(leaves), stream, started - forks, finished - forks)
 
 
-@engine(Switch, cost=0.12, arrays=True)
+@engine(Switch, cost=0.25, arrays=True)
 def switch(model: Switch, draws: Input) -> Iterator[Window]:
     """Serve one job in a slot at each output. A job counts until the slot in which it is served."""
     rng = draws.rng

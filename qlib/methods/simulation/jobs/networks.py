@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from qlib.distributions.base import all_exponential
 from qlib.methods.simulation.jobs.draws import Input
 from qlib.methods.simulation.jobs.engine import Window, engine
 from qlib.methods.simulation.jobs.server import Server
@@ -33,35 +34,41 @@ def _one_way(model: TwoStationNetwork) -> bool:
     return not (again_0 or again_1 or (onward and back))
 
 
-@engine(TwoStationNetwork, when=_one_way, events=_events, cost=0.12, arrays=True)
+@engine(TwoStationNetwork, when=_one_way, events=_events, cost=0.3, arrays=True)
 def tandem(model: TwoStationNetwork, draws: Input) -> Iterator[Window]:
     """Run Lindley's recursion at the upstream station, and feed its departures to the other."""
     servers, order = [Server(), Server()], (1, 0) if model.routing[1][0] else (0, 1)
-    # Each station's jobs to come, as rows: when they reach it, stream, first arrival, wait so far.
-    coming = [np.zeros((4, 0)), np.zeros((4, 0))]
+    first, second = (model.interarrival_times[i] for i in order)
+    if first and all_exponential(first) and not second and model.routing[order[0]][order[1]] == 1:
+        draws.twin_each(1 / first.mean(), model.service_times)
+    # The jobs on their way to each station, as rows: when they get there, their stream, their
+    # first arrival, their wait so far, and their work at each station.
+    coming = [np.zeros((6, 0)), np.zeros((6, 0))]
     for times, streams in _arrivals(model, draws):
         joins, leaves, gone, end = [], [], [], times[-1]
+        works = [time.rvs(len(times), draws.rng) for time in model.service_times]
+        for twin, work in zip(draws.twins, works, strict=False):
+            twin.serve(times, work)
+        fresh = np.array([times, streams, times, np.zeros_like(times), *works])
         for i in order:
-            outside = times[streams == i]
-            fresh = [outside, np.full_like(outside, i), outside, np.zeros_like(outside)]
-            jobs = np.hstack([coming[i], fresh])
+            jobs = np.hstack([coming[i], fresh[:, streams == i]])
             jobs = jobs[:, np.argsort(jobs[0], kind="stable")]
             # A job that gets here after `end` may yet be preceded by one from outside.
             jobs, coming[i] = np.split(jobs, [np.searchsorted(jobs[0], end, "right")], axis=1)
-            came, stream, born, waited = jobs
-            start, left = servers[i].serve(came, model.service_times[i].rvs(len(came), draws.rng))
+            came = jobs[0].copy()
+            start, left = servers[i].serve(came, jobs[4 + i])
             joins.append(at_queue(i, came))
             leaves.append(at_queue(i, left))
-            served = np.array([left, stream, born, waited + (start - came)])
+            jobs[0], jobs[3] = left, jobs[3] + (start - came)
             routed = draws.rng.random(len(came)) < model.routing[i][1 - i]
-            coming[1 - i] = np.hstack([coming[1 - i], served[:, routed]])
-            gone.append(served[:, ~routed])
+            coming[1 - i] = np.hstack([coming[1 - i], jobs[:, routed]])
+            gone.append(jobs[:4, ~routed])
         left, stream, born, waited = np.hstack(gone)
         stream = stream.astype(np.intp)
         yield Window(end, joined(joins), joined(leaves), stream, waited, left - born)
 
 
-@engine(TwoStationNetwork, FeedbackPriority, events=_events, cost=0.75)
+@engine(TwoStationNetwork, FeedbackPriority, events=_events, cost=1.3)
 def network(model: RoutedQueues, draws: Input) -> Iterator[Window]:
     """Go from one event to the next. A job's wait is its stay less all its services."""
     services, coins = draws.durations(model.service_times), draws.coins()

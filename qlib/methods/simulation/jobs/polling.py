@@ -42,7 +42,7 @@ def _events(model: Polling) -> float:
     return 2 + (model.queues / jobs_in_a_cycle if jobs_in_a_cycle else 0)
 
 
-@engine(Polling, when=lambda model: not any(map(callable, model.rules)), events=_events, cost=0.35)
+@engine(Polling, when=lambda model: not any(map(callable, model.rules)), events=_events, cost=0.5)
 def polling(model: Polling, draws: Input) -> Iterator[Window]:
     """Follow the server, and let arrivals in after each service and each move."""
     queues, moving = model.queues, model.mean_switchover_time > 0

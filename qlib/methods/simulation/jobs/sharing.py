@@ -85,7 +85,7 @@ def _claim(weight: float, rank: int = 0) -> Claim:
     return (2 * rank + 1, weight) if weight else (2 * rank, 1.0)
 
 
-@engine(GPS, RestrictedSharing, cost=0.6)
+@engine(GPS, RestrictedSharing, cost=1.1)
 def fixed_weights(model: GPS | RestrictedSharing, draws: Input) -> Iterator[Window]:
     """Admit the first jobs of each queue to the processor: one for GPS, and else up to a limit."""
     if isinstance(model, GPS):
@@ -117,7 +117,7 @@ def fixed_weights(model: GPS | RestrictedSharing, draws: Input) -> Iterator[Wind
         yield window(arrivals, stays)
 
 
-@engine(CoupledProcessors, LongestQueue, when=lambda m: getattr(m, "preemptive", True), cost=1.2)
+@engine(CoupledProcessors, LongestQueue, when=lambda m: getattr(m, "preemptive", True), cost=2.5)
 def changing_weights(model: CoupledProcessors | LongestQueue, draws: Input) -> Iterator[Window]:
     """Serve the head of each queue, whose claim depends on its length or on the other queues."""
     blocks, services = draws.streams(model.arrival_rates, model.service_times)

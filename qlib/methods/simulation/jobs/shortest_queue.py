@@ -61,7 +61,7 @@ def _samples(queues: int, choices: int, rng: np.random.Generator, size: int) -> 
 @engine(
     ShortestQueue,
     when=lambda model: model.sample_size < model.queues or model.queues <= _FEW,
-    cost=0.45,
+    cost=0.9,
 )
 def look_at_each(model: ShortestQueue, draws: Input) -> Iterator[Window]:
     """Let each job look at its sample of queues. Their random order splits ties evenly."""
@@ -87,7 +87,7 @@ def look_at_each(model: ShortestQueue, draws: Input) -> Iterator[Window]:
         yield _window(arrivals, stays)
 
 
-@engine(ShortestQueue, cost=0.7)
+@engine(ShortestQueue, cost=1.4)
 def keep_ranked(model: ShortestQueue, draws: Input) -> Iterator[Window]:
     """Keep all the queues grouped by cost, and let each job draw one from the best group."""
     (blocks, sizes, slowness), costs = _input(model, draws), _cost_of_a_job(model)
@@ -96,8 +96,9 @@ def keep_ranked(model: ShortestQueue, draws: Input) -> Iterator[Window]:
     def cost(i: int, jobs: int) -> float:
         return float(f"{(jobs + 1) * costs[i]:.12e}")  # rounding must not break a tie
 
+    plain = model.rule == "shortest" or model.symmetric  # then the length will do for a cost
     lengths, free, coins = [0] * model.queues, [0.0] * model.queues, draws.coins()
-    ranking = Ranking([cost(i, 0) for i in range(model.queues)])
+    ranking = Ranking([0 if plain else cost(i, 0) for i in range(model.queues)])
     departures = [(math.inf, 0)]  # a heap of the time and the queue of each
     for arrivals in blocks:
         stays: list[float] = []
@@ -105,13 +106,13 @@ def keep_ranked(model: ShortestQueue, draws: Input) -> Iterator[Window]:
             while departures[0][0] <= came:
                 _, i = heappop(departures)
                 lengths[i] -= 1
-                ranking.move(i, cost(i, lengths[i]))
+                ranking.move(i, lengths[i] if plain else cost(i, lengths[i]))
             best = ranking.groups[ranking.costs[0]]
             i = best[int(next(coins) * len(best))]
             start = free[i] if lengths[i] else came
             free[i] = left = start + next(sizes[i]) * slowness[i]
             heappush(departures, (left, i))
             lengths[i] += 1
-            ranking.move(i, cost(i, lengths[i]))
+            ranking.move(i, lengths[i] if plain else cost(i, lengths[i]))
             stays += i, start, left
         yield _window(arrivals, stays)

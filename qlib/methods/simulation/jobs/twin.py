@@ -24,6 +24,8 @@ class Twin:
     controls : list of numpy.ndarray
         For each block of arrivals, by what fraction these averages exceed their true means: the
         interarrival time, the work, and the first few powers of the twin's wait.
+    mean_wait : float
+        In mean interarrival times; if it is too wild to serve as a control, 1.
     """
 
     def __init__(self, rates: Sequence[float], times: Sequence[Distribution], load: float) -> None:
@@ -42,6 +44,7 @@ class Twin:
                 for j in range(1, k + 1)
             )
             self._wait.append(sum(terms) / (1 - load))
+        self.mean_wait = self._wait[:2][-1]
         self._server, self._now = Server(), 0.0
         self.controls: list[np.ndarray] = []
 
@@ -50,6 +53,9 @@ class Twin:
         came, work = came * self._rate, work * self._scale
         waits = self._server.serve(came, work)[0] - came
         ratios = [(came[-1] - self._now) / len(came), work.mean() / self._load]
-        ratios += [np.mean(waits**k) / mean for k, mean in enumerate(self._wait) if k]
+        power = np.ones_like(waits)
+        for moment in self._wait[1:]:
+            power *= waits
+            ratios.append(power.mean() / moment)
         self.controls.append(np.array(ratios) - 1)
         self._now = came[-1]

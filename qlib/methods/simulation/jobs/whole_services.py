@@ -18,7 +18,7 @@ from qlib.models import LongestQueue, MultiServer, PairedService, Priority
 Job = tuple[int, float, float]  # its class, when it came and its work: the least goes first
 
 
-@engine(MultiServer, cost=0.17)
+@engine(MultiServer, cost=0.4)
 def several_servers(model: MultiServer, draws: Input) -> Iterator[Window]:
     """Give each job to the server that is free first. That choice cannot be made in arrays."""
     free = [0.0] * model.servers  # a heap of the times at which the servers become free
@@ -32,7 +32,7 @@ def several_servers(model: MultiServer, draws: Input) -> Iterator[Window]:
         yield one_line(came, *np.fromiter(stays, float, len(stays)).reshape(-1, 2).T)
 
 
-@engine(Priority, when=lambda model: not model.preemptive, cost=0.35)
+@engine(Priority, when=lambda model: not model.preemptive, cost=0.6)
 def priority(model: Priority, draws: Input) -> Iterator[Window]:
     """Let a server that becomes free take the oldest job of the first class that waits."""
     blocks, services = draws.streams(model.arrival_rates, model.service_times)
@@ -53,7 +53,7 @@ def priority(model: Priority, draws: Input) -> Iterator[Window]:
         yield window(arrivals, stays)
 
 
-@engine(Priority, cost=0.7)
+@engine(Priority, cost=1.4)
 def preemptive_priority(model: Priority, draws: Input) -> Iterator[Window]:
     """Keep the best jobs in service, so that an arrival can displace the worst of them."""
     blocks, services = draws.streams(model.arrival_rates, model.service_times)
@@ -92,7 +92,7 @@ def preemptive_priority(model: Priority, draws: Input) -> Iterator[Window]:
         yield window(arrivals, stays)
 
 
-@engine(LongestQueue, when=lambda model: not model.preemptive, cost=0.6)
+@engine(LongestQueue, when=lambda model: not model.preemptive, cost=1.1)
 def longest_queue(model: LongestQueue, draws: Input) -> Iterator[Window]:
     """After each service, draw lots among the longest queues."""
     blocks, services = draws.streams(model.arrival_rates, model.service_times)
@@ -125,7 +125,7 @@ def longest_queue(model: LongestQueue, draws: Input) -> Iterator[Window]:
         yield window(arrivals, stays)
 
 
-@engine(PairedService, cost=0.4)
+@engine(PairedService, cost=0.7)
 def paired_service(model: PairedService, draws: Input) -> Iterator[Window]:
     """Serve the first job of each queue together, or alone if the other queue is empty."""
     (services,), free = draws.durations([model.service_time]), 0.0
