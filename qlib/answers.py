@@ -9,7 +9,7 @@ from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qlib import registry, validate
-from qlib.attempts import DIGITS, EXACT, PROMISING, USEFUL, Attempt, Attempts
+from qlib.attempts import EXACT, PROMISING, USEFUL, Attempt, Attempts
 from qlib.errors import MethodError, NoSuchQuantity, collect_accuracy, warn_accuracy
 from qlib.solution import Solution
 from qlib.table import Table
@@ -80,7 +80,7 @@ class Answers(Solution):
             notes, error = [], max(error, reply.error)
             kind = kind if error <= EXACT else "estimate"
         # The first attempt warned when the model was solved. Another need only be accurate enough.
-        if attempt.solution is not self._first.solution and attempt.error > DIGITS:
+        if attempt.solution is not self._first.solution and attempt.error > EXACT:
             notes = attempt.doubts + notes
         self._sources[quantity] = solution.method, kind, error
         for note in notes:

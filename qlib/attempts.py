@@ -22,7 +22,7 @@ from qlib.solution import Solution
 if TYPE_CHECKING:
     from qlib.models.base import Model
 
-DIGITS = 1e-8  # the relative error aimed for, unless a method has a tighter default
+_DIGITS = 1e-8  # the relative error aimed for, unless a method has a tighter default
 EXACT = 1e-7  # the loosest such default; an answer with a larger error is called an estimate
 _SIMULATION = {"precision": 0.02, "seed": 0}
 USEFUL = 5e-3  # an answer with a smaller relative error beats a simulation
@@ -157,7 +157,7 @@ class Attempts:
             errors.append(attempt.error if attempt else math.inf)
             if attempt:
                 yield attempt
-        if not general or min(errors) <= DIGITS or (hurry and min(errors) > PROMISING):
+        if not general or min(errors) <= _DIGITS or (hurry and min(errors) > PROMISING):
             return
         best = general[errors.index(min(errors))]
         if attempt := self._run(best, _LONG):
@@ -185,7 +185,7 @@ class Attempts:
         key = declared.name, room if limits else math.inf
         if key not in self._made:
             options = {
-                "tol": min(defaults.get("tol", DIGITS), DIGITS),
+                "tol": min(defaults.get("tol", _DIGITS), _DIGITS),
                 **_SIMULATION,
                 **self._options,
             }

@@ -176,11 +176,6 @@ def solve(model: Model, name: str | None, options: dict[str, Any]) -> Solution:
 
 def _hold_to_account(solution: Solution, tol: float | None, advice: str) -> None:
     """Give one warning if the answer fails one of its checks or misses ``tol``."""
-    # A method that admits an error above tol is expected to miss its equations by as much.
-    if tol is not None and tol < (admitted := solution.relative_error()):
-        solution.checks = tuple(
-            c._replace(allowed=max(c.allowed, admitted)) for c in solution.checks
-        )
     if failed := [check for check in solution.checks if not check.holds]:
         equation, residual, _ = failed[0]
         doubt = (

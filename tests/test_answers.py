@@ -160,6 +160,12 @@ def test_samples_go_to_a_method_that_can_take_them():
     assert link.methods == ["simulation"]
 
 
+def test_a_short_trial_of_iteration_earns_a_long_one():
+    s = ordinary["polling"](3, 0.2, UNIT, 0.2, 1).solve()
+    assert (s.method, s.kind) == ("iteration", "exact")
+    assert s.mean_waiting_time() == pytest.approx([3 + 3 / 7] * 3, rel=1e-7)  # pseudo-conservation
+
+
 def test_an_infinite_mean_is_an_answer():
     model = qlib.MultiServer(arrival_rate=0.12, service_time=stats.pareto(1.8), servers=1)
     with pytest.warns(qlib.AccuracyWarning, match="infinite"):

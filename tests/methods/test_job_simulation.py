@@ -239,8 +239,8 @@ def test_a_tail_too_heavy_for_the_intervals_warns():
 
 def test_precision_sets_the_length_of_the_run():
     model = MODELS["one server"]
-    rough, fine = (model.solve("simulation", precision=p, seed=3) for p in (0.1, 0.02))
-    assert fine.error[0] < 0.028 * fine.mean()[0] and rough.details.events < fine.details.events
+    rough, fine = (model.solve("simulation", precision=p, effort=0.2, seed=3) for p in (0.2, 0.03))
+    assert fine.error[0] < 0.03 * fine.mean()[0] and rough.details.events < fine.details.events
     assert simulate(model, fine.details.customers, seed=3, controls=True).mean() == fine.mean()
     with pytest.warns(qlib.AccuracyWarning, match="the mean total is known to"):
         model.solve("simulation", precision=1e-4, effort=0.01, seed=3)

@@ -255,7 +255,9 @@ def iteration(
     advice = f"It stopped at a grid of {grid.sizes}: raise max_states and max_work."
     finite = np.isfinite(moments(model.service_times + model.switchover_times, 3)).all()
     own = details.waits | ({} if finite else {"cov": no_variance})
-    strict = tol / 10  # the grid is sized by a cautious estimate, so the identities do better
+    # The grid is sized by a cautious estimate, so the identities do better than that. A grid that
+    # a limit has kept small is expected to miss them.
+    strict = max(tol, lost.sum()) / 10
     checks = [check_flows(grid, time, tables, strict)]
     if model.routing is None:
         checks.append(check_work(model, law.mean(), details.service_pairs, strict))
