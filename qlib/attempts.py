@@ -189,7 +189,7 @@ class Attempts:
                 **_SIMULATION,
                 **self._options,
             }
-            options = {name: value for name, value in options.items() if name in defaults}
+            options = {name: options[name] for name in options.keys() & {*defaults, "progress"}}
             try:
                 self._made[key] = self._attempt(declared, options | limits, key[1])
             except MethodError as refusal:
@@ -224,7 +224,9 @@ class Attempts:
     def with_options(self, options: dict[str, Any]) -> Attempt:
         """Return the attempt of the first method that has all the options, with its usual room."""
         usable = (d for d in registry.applicable(self._model).values() if d.kind != "approximation")
-        able = [declared for declared in usable if options.keys() <= declared.options().keys()]
+        able = [
+            declared for declared in usable if options.keys() <= {*declared.options(), "progress"}
+        ]
         declared = able[0] if able else registry.choose(self._model, None)  # which will explain
         return self._attempt(declared, options, math.inf)
 

@@ -3,8 +3,10 @@
 import sys
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, as_completed
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import TracebackType
 from typing import Any, TypeVar
 
@@ -12,6 +14,17 @@ from qlib import validate
 
 T = TypeVar("T")
 _QUIET_SECONDS = 2.0
+_CHOICE: ContextVar[bool | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def showing(show: bool | None) -> Iterator[None]:
+    """Make a choice for all the bars within that are not given one of their own."""
+    token = _CHOICE.set(show if show is None else validate.flag("progress", show))
+    try:
+        yield
+    finally:
+        _CHOICE.reset(token)
 
 
 class Progress:
@@ -27,7 +40,7 @@ class Progress:
 
     def __init__(self, label: str, show: bool | None = None) -> None:
         self._label, self._drawn = label, -1
-        show = None if show is None else validate.flag("progress", show)
+        show = _CHOICE.get() if show is None else validate.flag("progress", show)
         delay = _QUIET_SECONDS if show is None else 0 if show else float("inf")
         self._due = time.monotonic() + delay
 

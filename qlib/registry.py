@@ -13,6 +13,7 @@ import numpy as np
 
 from qlib import validate
 from qlib.errors import MethodError, UnstableError, warn_accuracy
+from qlib.progress import showing
 from qlib.solution import Result, Solution
 
 if TYPE_CHECKING:
@@ -161,6 +162,9 @@ def solve(model: Model, name: str | None, options: dict[str, Any]) -> Solution:
     require_stable(model)
     declared = choose(model, name)
     defaults = declared.options()
+    if "progress" in options and "progress" not in defaults:  # every method has that option
+        with showing(options["progress"]):
+            return solve(model, name, {key: options[key] for key in options.keys() - {"progress"}})
     if unknown := sorted(options.keys() - defaults.keys()):
         raise TypeError(
             f"{declared.name} has no option {unknown[0]!r}; "

@@ -139,3 +139,17 @@ def test_a_kept_answer_warns_each_time_it_is_used():
     for ask in solution.cov, solution.corr:
         with pytest.warns(qlib.AccuracyWarning, match="max_cycles"):
             ask()
+
+
+@pytest.mark.parametrize("method", ["iteration", "boundary_value", "matrix_geometric", None])
+def test_every_long_method_can_show_progress(method, capsys, monkeypatch):
+    monkeypatch.setattr("qlib.progress._QUIET_SECONDS", 0)
+    time = qlib.Exponential(mean=1)
+    model = qlib.Polling(arrival_rates=[0.2, 0.3], service_times=time, disciplines=1)
+    model = model.replace(switchover_times=qlib.Deterministic(0.1))
+    if method == "matrix_geometric":
+        model = qlib.MultiServer(arrival_rate=1, service_time=time, servers=2)
+    model.solve(method, progress=False)
+    assert capsys.readouterr().err == ""
+    model.solve(method)
+    assert "%" in capsys.readouterr().err

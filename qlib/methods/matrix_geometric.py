@@ -1,5 +1,6 @@
 """Strips by the matrix-geometric method: each level is the one below it times a matrix R."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -19,6 +20,7 @@ from qlib.methods.shared.strip_boundary import (
 from qlib.models.blocks import Blocks, Level, StripModel
 from qlib.numerics import EPS
 from qlib.numerics.generators import occupation, perron_root, product
+from qlib.progress import Progress
 from qlib.solution import Result
 
 Iterates = Iterator[tuple[np.ndarray, float]]
@@ -103,11 +105,15 @@ def rate_matrix(
     """
     history = []
     iterates = ALGORITHMS[algorithm](*_grouped(bulk))
-    for _ in range(min(max_iterations, 64) if algorithm == "cyclic_reduction" else max_iterations):
-        grouped, missing = next(iterates)
-        history.append(missing)
-        if missing <= target:
-            break
+    with Progress("matrix_geometric") as bar:
+        for _ in range(
+            min(max_iterations, 64) if algorithm == "cyclic_reduction" else max_iterations
+        ):
+            grouped, missing = next(iterates)
+            history.append(missing)
+            bar.update(math.log(min(max(missing, EPS), 1)) / math.log(EPS))  # the digits found
+            if missing <= target:
+                break
     returns = np.hsplit(grouped[-len(bulk.up) :], len(bulk.down))[::-1]
     rate = product(bulk.up, time_at_level(censored(bulk, returns)))
     return RateMatrix(rate, returns, np.array(history))

@@ -144,6 +144,7 @@ class Model(ABC):
             it in about a second, or else from a reproducible simulation; see `Answers`.
         **options
             The method's own options. Most have ``tol``, the error allowed relative to the means.
+            All have ``progress``: whether to show a bar, which by default appears after 2 seconds.
             With no method, ``tol`` asks for that accuracy however long it takes, ``seed`` is for
             any simulation, and another option selects the first method that has it.
 

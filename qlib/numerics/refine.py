@@ -1,11 +1,13 @@
 """Adding nodes or terms until a result settles."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from qlib.progress import Progress
 
 Found = TypeVar("Found")
 
@@ -38,6 +40,14 @@ class Refined(Generic[Found]):
     exhausted: bool
 
 
+def _with_bar(sizes: list[int]) -> Iterator[int]:
+    """Yield the sizes, and show how far along them a long computation is."""
+    with Progress("refining") as bar:
+        for done, size in enumerate(sizes):
+            bar.update(done / len(sizes))
+            yield size
+
+
 def refine(
     attempt: Callable[[int], tuple[Found, ArrayLike, ArrayLike]], sizes: Iterable[int], tol: float
 ) -> Refined[Found]:
@@ -56,7 +66,7 @@ def refine(
     used: list[int] = []
     history: list[np.ndarray] = []
     best, least, stalls, exhausted = None, np.inf, 0, True
-    for size in sizes:
+    for size in _with_bar(list(sizes)):
         found, watched, own = attempt(size)
         values = np.asarray(watched)
         error = 3 * abs(values - history[-1]) + own if history else np.full(values.shape, np.inf)

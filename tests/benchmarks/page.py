@@ -82,7 +82,8 @@ def contests(rows):
 
 def scale(rows):
     def line(row):
-        size, peak = f"{row['size']:,} {row['kind']}", f"{row['peak'] / 1e6:.0f} MB"
+        kind = row["kind"].replace("lines", "queues")
+        size, peak = f"{row['size']:,} {kind}", f"{row['peak'] / 1e6:.0f} MB"
         return row["work"], size, duration(row["seconds"]), peak, f"{row['error']:.0e}"
 
     yield "## At ten times the size"

@@ -11,6 +11,10 @@ from solvers import polling_model, unreliable_strip
 import qlib
 
 
+def two_choices(queues):
+    return qlib.ShortestQueue(arrival_rate=0.8 * queues, service_rates=[1] * queues, choices=2)
+
+
 def solve(kind, size):
     """Return the seconds, the peak bytes, and the largest error relative to a mean."""
     shortest = qlib.ShortestQueue(arrival_rate=1.8, service_rates=[1, 1])
@@ -19,6 +23,7 @@ def solve(kind, size):
         "phases": lambda: qlib.Strip(**unreliable_strip(size)).solve(),
         "terms": lambda: shortest.solve("power_series", terms=size, tol=1e-2),
         "customers": lambda: shortest.solve("simulation", customers=size, seed=1, progress=False),
+        "lines": lambda: two_choices(size).solve("simulation", seed=1, progress=False),
     }
     seconds, solution = timed(work[kind], budget=2)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -31,6 +36,7 @@ CASES = {
     "phases": ("A `Strip`, solved in full", 100),
     "terms": ("Power series, shortest queue", 30),
     "customers": ("Simulation, shortest queue", 1_000_000),
+    "lines": ("Simulation, a million customers with two choices", 100),
 }
 
 

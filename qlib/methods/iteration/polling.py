@@ -19,6 +19,7 @@ from qlib.methods.shared.visits import Visits, infinite_mean, no_variance
 from qlib.models.disciplines import NAMED, left_behind
 from qlib.models.polling import Polling
 from qlib.numerics import EPS
+from qlib.progress import Progress
 from qlib.registry import LAW, method
 from qlib.solution import Result
 
@@ -69,7 +70,16 @@ def _settle(
     atol = rtol * np.linalg.norm(residual if again else source)
     operator = LinearOperator((guess.size,) * 2, change, dtype=float)
     rounds = max(1, cycles // _KRYLOV)
-    step, failed = gcrotmk(operator, residual, rtol=0, atol=atol, m=_KRYLOV, maxiter=rounds)
+    with Progress(f"iteration on a grid of {grid.sizes}") as bar:
+        step, failed = gcrotmk(
+            operator,
+            residual,
+            rtol=0,
+            atol=atol,
+            m=_KRYLOV,
+            maxiter=rounds,
+            callback=lambda _: bar.update(used / max(cycles, 1)),  # of the cycles allowed
+        )
     return guess + step.reshape(guess.shape), used, not failed
 
 
