@@ -140,6 +140,8 @@ def answer(model: Model, options: dict[str, Any]) -> Answers:
     registry.require_stable(model)
     if "tol" in options:
         options = options | {"tol": validate.number("tol", options["tol"], high=1, positive=True)}
+    if "seed" in options:
+        validate.generator(options["seed"])  # now, although no simulation may be needed yet
     attempts = Attempts(model, {name: options[name] for name in _SHARED_OPTIONS & options.keys()})
     if options.keys() - _SHARED_OPTIONS:
         first = attempts.with_options(options)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from operator import sub
 
 import numpy as np
 
@@ -18,16 +19,19 @@ def _entries(model: Model, state: State) -> tuple[np.ndarray, np.ndarray, list[f
 
     The last item lists the rates of the moves that change no queue length.
     """
-    outside, anywhere, idle = np.zeros(model.queues), np.zeros(model.queues), []
+    # Plain lists, since this runs in every state and arrays this small are slow.
+    outside, anywhere, idle = [0.0] * model.queues, [0.0] * model.queues, []
+    before = model.counts(state)
     for target, rate in model.transitions(state):
-        change = np.subtract(model.counts(target), model.counts(state))
-        if change.max() > 0:
-            gains = np.maximum(change, 0)
-            anywhere += rate * gains
-            outside += rate * gains * max(change.sum(), 0) / gains.sum()
-        elif target != state and not change.any():
+        change = list(map(sub, model.counts(target), before))
+        if gains := [(i, jobs) for i, jobs in enumerate(change) if jobs > 0]:
+            share_of_new = max(sum(change), 0) / sum(jobs for _, jobs in gains)
+            for i, jobs in gains:
+                anywhere[i] += rate * jobs
+                outside[i] += rate * jobs * share_of_new
+        elif target != state and not any(change):
             idle.append(rate)
-    return outside, anywhere, idle
+    return np.array(outside), np.array(anywhere), idle
 
 
 def sojourn_times(solution: Solution, offered: Sequence[float]) -> np.ndarray:

@@ -147,6 +147,19 @@ def test_streams_that_share_a_queue_get_their_own_times():
     assert_allclose(simulate(model).mean_sojourn_time(), [1 / 0.7 + 2, 2], rtol=0.03)
 
 
+def test_a_stream_with_few_jobs_warns():
+    model = qlib.Priority(arrival_rates=[0.5, 2e-5], service_times=SMOOTH, preemptive=False)
+    with pytest.warns(qlib.AccuracyWarning, match="jobs of stream 1"):
+        simulate(model, 50_000).mean_waiting_time()
+
+
+def test_equal_fork_join_servers_are_run_together():
+    model = qlib.ForkJoin(arrival_rate=0.5, service_times=[UNIT, SMOOTH, UNIT, UNIT, SMOOTH])
+    s, states = simulate(model), model.solve("simulation", customers=50_000, seed=1, jobs=False)
+    assert np.all(abs(s.mean() - model.separate_lengths) < 2 * s.error)
+    assert_allclose(s.corr(), states.corr(), atol=0.05)
+
+
 def test_percentile_intervals_cover_at_about_their_rate():
     model = qlib.MultiServer(arrival_rate=0.7, service_time=UNIT, servers=1)
     levels = np.array([0.5, 0.9, 0.99])

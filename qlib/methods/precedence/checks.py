@@ -13,6 +13,7 @@ from qlib.solution import Check
 _LEVELS = 24  # levels to add up behind the threshold, before the rest is taken as geometric
 _NEGLIGIBLE = 1e-100  # a level this unlikely adds nothing, and may have lost digits to underflow
 _ROUNDING = 1e-9
+_NO_DIGITS = 0.01  # with many queues the bottom states are lost in rounding, and test nothing
 
 Level = tuple[np.ndarray, np.ndarray]
 
@@ -50,6 +51,7 @@ def steady_state_checks(steady: SteadyState, moves: Moves, threshold: int) -> li
         for n in sorted({0, 1, 2, threshold, threshold + 1, threshold + 2})
         if levels[n][1].max() > _NEGLIGIBLE
     ]
+    checks = [check for check in checks if check.allowed < _NO_DIGITS]
     checks = sorted(checks, key=lambda check: (not check.holds, check.residual))[-1:]
     mean = steady.mean.sum()
     summed, rougher = _mean_total(levels), _mean_total(levels[: -_LEVELS // 2])

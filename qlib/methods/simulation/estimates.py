@@ -178,7 +178,7 @@ def from_jobs(model: Model, runs: Sequence[JobRun], customers: int) -> Result:
     for name, which in {"waiting_time": WAIT, "sojourn_time": SOJOURN}.items():
         own[name], own[f"mean_{name}"] = (
             partial(jobs.distribution, which),
-            partial(jobs.mean, which),
+            partial(jobs.checked_mean, which),
         )
         errors[name] = errors[f"mean_{name}"] = partial(jobs.relative_error, which)
     law = _Seen(model, seen, mean, pooled)

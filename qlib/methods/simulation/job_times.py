@@ -16,6 +16,7 @@ from qlib.solution import Check, largest_ratio
 
 WAIT, SOJOURN = 1, 2  # their places in a run's sums and samples; place 0 is for the stream
 _BLURRED = 0.01  # a clock whose rounding is this share of a mean sojourn time is reported
+_VAGUE = 0.25  # and so is a mean whose half-width is this share of the sojourn time
 _SURE = 4  # half-widths by which chance alone hardly ever moves an estimate
 
 
@@ -52,6 +53,18 @@ class JobEstimates:
         """Return each stream's mean wait or sojourn time; NaN if none of its jobs was seen."""
         means = self.averager.mean(self._sums[which], self._sums[0])
         return np.where(infinite_streams(self._model, 1), np.inf, means)
+
+    def checked_mean(self, which: int) -> np.ndarray:
+        """Return `mean`, with a warning if the run says little about some stream."""
+        vague = ~(self.error(which) <= _VAGUE * self.mean(SOJOURN))
+        vague &= np.greater(self._model.stream_rates or (), 0) & ~infinite_streams(self._model, 1)
+        if vague.any() and not lacks_moment(self._model, 2):  # that has its own warning
+            i = int(vague.argmax())
+            warn_accuracy(
+                f"the run had {self._sums[0][:, i].sum():,.0f} jobs of stream {i}, which give its "
+                f"mean as {self.mean(which)[i]:.3g} ± {self.error(which)[i]:.2g}: raise customers"
+            )
+        return self.mean(which)
 
     def error(self, which: int) -> np.ndarray:
         """Return the half-widths of the intervals for `mean`."""

@@ -119,7 +119,7 @@ class SampledTime(Distribution):
 
     def _at_level(self, q: np.ndarray) -> np.ndarray:
         place = np.searchsorted(self._levels, np.minimum(q, 1))
-        return self._sorted[place].astype(float)
+        return self._sorted[place].astype(str).astype(float)  # so that 0.1 stays 0.1
 
     def ppf(self, q: ArrayLike) -> np.ndarray:
         """Return the smallest ``t`` with ``cdf(t) >= q``; `ppf_interval` has its accuracy."""

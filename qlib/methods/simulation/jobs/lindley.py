@@ -66,26 +66,31 @@ def _fork_join_events(model: ForkJoin) -> float:
 )
 def fork_join(model: ForkJoin, draws: Input) -> Iterator[Window]:
     """Run each server on the same forked jobs, and take the last start and the last finish."""
-    servers, before = [Server() for _ in model.service_times], 0.0
-    rng = draws.rng
+    # Servers with one distribution and no solo jobs are run together, each as a row.
+    groups: dict[tuple[Distribution, float, int], list[int]] = {}
+    for i, (time, rate) in enumerate(zip(model.service_times, model.solo_rates, strict=True)):
+        groups.setdefault((time, rate, i if rate else 0), []).append(i)
+    servers, rng, before = [Server() for _ in groups], draws.rng, 0.0
     if not any(model.solo_rates):
-        draws.twin_each(model.arrival_rate, model.service_times)
+        draws.twin_each(model.arrival_rate, [time for time, _, _ in groups])
     for forks, stream in draws.poisson([model.arrival_rate]):
         joins, leaves, started, finished, end = [], [], forks, forks, forks[-1]
-        for i, (time, rate) in enumerate(zip(model.service_times, model.solo_rates, strict=True)):
+        for k, ((time, rate, _), queues) in enumerate(groups.items()):
             came: np.ndarray = forks
             parts: np.ndarray | slice = slice(None)  # where the forked jobs are in `came`
             if rate:
                 solos = rng.uniform(before, end, rng.poisson(rate * (end - before)))
                 order = np.argsort(np.append(forks, solos))
                 came, parts = np.append(forks, solos)[order], order < len(forks)
-            work = time.rvs(len(came), rng)
-            start, left = servers[i].serve(came, work)
+            work = time.rvs(len(queues) * len(came), rng).reshape(len(queues), -1)
+            start, left = servers[k].serve(came, work)
             if draws.twins:
-                draws.twins[i].serve(came, work)
-            started, finished = np.maximum(started, start[parts]), np.maximum(finished, left[parts])
-            joins.append(at_queue(i, came))
-            leaves.append(at_queue(i, left))
+                draws.twins[k].serve(came, work)
+            started = np.maximum(started, start[:, parts].max(axis=0))
+            finished = np.maximum(finished, left[:, parts].max(axis=0))
+            which = np.repeat(queues, len(came))
+            joins.append(Steps(np.tile(came, len(queues)), which))
+            leaves.append(Steps(left.ravel(), which))
         before = end
         yield Window(end, joined(joins), joined(leaves), stream, started - forks, finished - forks)
 

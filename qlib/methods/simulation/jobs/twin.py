@@ -49,7 +49,7 @@ class Twin:
         self.controls: list[np.ndarray] = []
 
     def serve(self, came: np.ndarray, work: np.ndarray) -> None:
-        """Take the next block of arrivals."""
+        """Take the next block of arrivals; several rows of work stand for as many twins."""
         came, work = came * self._rate, work * self._scale
         waits = self._server.serve(came, work)[0] - came
         ratios = [(came[-1] - self._now) / len(came), work.mean() / self._load]
