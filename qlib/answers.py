@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from qlib import registry, validate
 from qlib.attempts import EXACT, PROMISING, USEFUL, Attempt, Attempts
 from qlib.errors import MethodError, NoSuchQuantity, collect_accuracy, warn_accuracy
@@ -69,6 +71,10 @@ class Answers(Solution):
         if quantity in self._sources:
             return self._sources[quantity][2]
         return self._lead.relative_error(quantity)
+
+    def headline(self) -> tuple[str, np.ndarray]:
+        """Return the name and the values of the quantity that `error` refers to."""
+        return self._lead.headline()
 
     def _get(self, quantity: str, *args: Any) -> Any:
         """Return a quantity, note where it came from, and pass on the warnings that stand."""

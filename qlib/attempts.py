@@ -124,7 +124,7 @@ class Attempts:
         # 2. The general methods: any that meets its tol, and else the nearest, if it is useful.
         missed = []
         for attempt in self._trials(general, hurry):
-            if attempt.notes and not attempt.solution._conclusive:
+            if attempt.notes and not attempt.solution.conclusive:
                 missed.append(attempt)
             else:
                 yield attempt
@@ -194,11 +194,8 @@ class Attempts:
                 self._made[key] = self._attempt(declared, options | limits, key[1])
             except MethodError as refusal:
                 # The reader's own rates may have no single steady state. No other method helps.
-                if (
-                    self._model.arbitrary_rates
-                    and not self._made
-                    and not isinstance(refusal, LimitError)
-                ):
+                first, for_size = not self._made, isinstance(refusal, LimitError)
+                if self._model.arbitrary_rates and first and not for_size:
                     raise
                 self._made[key] = refusal
         made = self._made[key]

@@ -121,13 +121,15 @@ class Solution:
         The joint distribution in the form in which the method found it.
     checks : tuple of Check
         The equations against which the method tested its answer, with the residuals.
+    conclusive : bool
+        Whether the method found the model itself in doubt, as when a mode is out of reach.
     """
 
     def __init__(self, model: Model, method: str, kind: str, result: Result) -> None:
         self.model, self.method, self.kind = model, method, kind
         self.law, self.details, self.bounds = result.law, result.details, result.bounds
         self.error = np.full(model.queues, result.error, dtype=float)
-        self._conclusive = result.conclusive
+        self.conclusive = result.conclusive
         self.checks, self._own, self._errors = tuple(result.checks), result.own, result.errors
 
     def _get(self, quantity: str, *args: Any) -> Any:

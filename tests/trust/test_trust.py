@@ -233,7 +233,6 @@ def faults(model, twin, seed, tally, label, compared):
                 yield from (f"{model} by {s.method}: {fault}" for fault in inconsistencies(s))
             yield from (f"{model}: {fault}" for fault in disagreements(good, compared))
     known = [one for one in outcomes if not one.warned and one.tol < 1e-6]
-    # No run crosses the valley between two modes, so simulation cannot judge them or be judged.
     if known:
         simulate(model, seed, known[0], tally, label, compared)
     if known and label.startswith("gentle"):

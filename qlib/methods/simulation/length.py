@@ -24,7 +24,7 @@ def run_to_precision(
     """Make a pilot run, and then fresh runs of the length that the one before suggests.
 
     Going on with one run until its interval looks narrow would favour runs that happen to be
-    calm. Each run here has its length fixed beforehand, so its interval means what it says.
+    calm. Here that choice is made a few times at most, and a rejected run is not reused.
 
     Parameters
     ----------
