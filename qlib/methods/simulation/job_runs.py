@@ -100,7 +100,7 @@ def follow_jobs(
         least = _LEAST_SHARE if model.queues <= _FEW_QUEUES else 0
         state_share = min(max(room / moments_to_come, least), 1)
         for piece in range(pieces):
-            jobs.append(JobTimes(model, job_shares, rng))
+            jobs.append(JobTimes(job_shares, rng))
             for done in range(1, in_a_piece + 1):
                 window = next(windows)
                 span, area = lengths.advance(window, state_share)

@@ -4,7 +4,6 @@ import numpy as np
 
 from qlib.methods.simulation.jobs.engine import Window
 from qlib.methods.simulation.jobs.steps import Steps, joined
-from qlib.models.base import Model
 
 #: A time is known to this many units in the last place of the clock; preemptions add them up.
 _ROUNDINGS = 16
@@ -90,8 +89,8 @@ class JobTimes:
         Times that differ by less than this cannot be told apart.
     """
 
-    def __init__(self, model: Model, shares: np.ndarray, rng: np.random.Generator) -> None:
-        self.sums, self.resolution = np.zeros((3, model.streams)), 0.0
+    def __init__(self, shares: np.ndarray, rng: np.random.Generator) -> None:
+        self.sums, self.resolution = np.zeros((3, len(shares))), 0.0
         self._shares, self._rng = shares, rng
         self._samples: list[tuple[np.ndarray, ...]] = []
 
