@@ -271,3 +271,27 @@ def test_a_far_change_in_the_routing_is_not_missed(speed):
     with collect_accuracy():  # it may warn, as long as its error is truthful
         found = model.solve("power_series", max_terms=100)
     assert (abs(found.mean() - model.solve("truncation").mean()) <= found.error).all()
+
+
+@pytest.mark.parametrize("finite", [True, False])
+@pytest.mark.parametrize("load", [0.4, 0.7])
+def test_a_far_stretch_of_overload_is_counted_in_the_error(load, finite):
+    for first in range(20, 130, 9):
+        for last in int(1.15 * first), int(1.3 * first), int(1.6 * first):
+
+            def down(n, first=first, last=last):
+                return load**2 if first < n <= last else 1
+
+            def moves(state, last=last):
+                (n,) = state
+                return [((n + 1,), load * (n < last or not finite)), ((n - 1,), (n > 0) * down(n))]
+
+            weights = np.cumprod(
+                [1, *(load / down(n) for n in range(1, last + 1 + 200 * (not finite)))]
+            )
+            model = qlib.MarkovModel(start=(0,), transitions=moves)
+            with collect_accuracy():  # what counts here is that the error is truthful
+                s = model.solve("power_series", max_terms=60)
+            assert (
+                abs(s.mean()[0] - weights @ np.arange(len(weights)) / weights.sum()) <= s.error[0]
+            )

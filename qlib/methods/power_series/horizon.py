@@ -4,6 +4,7 @@ The first ``k`` terms are the same for all chains that agree on the first ``k`` 
 room for 100 jobs thus has the series of an unlimited one for 100 terms, and converges to its mean.
 """
 
+import math
 import random
 from collections.abc import Hashable, Iterable, Sequence
 from operator import sub
@@ -13,6 +14,7 @@ import numpy as np
 from qlib.methods.power_series.states import Layers
 
 _FARTHEST = 3000
+_LARGEST_LOG = 400  # a larger factor could overflow, and leaves no digit either
 
 
 class Horizon:
@@ -22,6 +24,7 @@ class Horizon:
         model, level, draw = layers.model, layers.level, random.Random(0)
         steps = min(_FARTHEST, 40 / (1 - model.load)) if model.load < 1 else _FARTHEST / 2
         self._path: list[tuple[int, tuple[str, ...], tuple[int, ...]]] = []
+        self._log_odds: list[float] = []  # of a rise against any other move, along the path
         state, layer = model.origin, 0
         for _ in range(int(steps)):
             moves = [move for move in model.transitions(state) if move[1] > 0 and move[0] != state]
@@ -29,6 +32,8 @@ class Horizon:
             rises = [move for move in moves if level(move[0]) > here]
             rise, total = (sum(rate for _, rate in some) for some in (rises, moves))
             self._path.append((layer, _signature((rise, total)), model.counts(state)))
+            if model.arbitrary_rates:
+                self._log_odds.append(math.log(rise / (total - rise)) if 0 < rise < total else 0)
             if not moves:
                 break
             state, layer = draw.choice(rises or moves)[0], layer + bool(rises)
@@ -37,6 +42,16 @@ class Horizon:
         entries = [e for v in values for e in (v if isinstance(v, tuple) else [v])]
         self._thresholds = [e for e in entries if type(e) is int]
         self._thresholds += _breaks(_directions(layers, int(steps)))
+
+    def regrowth(self, layer: int) -> float:
+        """Return the factor by which the probabilities may rise again beyond a layer.
+
+        It is that of a birth-death chain with the rates of the path. Only rates that are the
+        reader's own can turn upward.
+        """
+        onward = zip(self._path, self._log_odds, strict=False)
+        gains = np.cumsum([log_odds for (at, _, _), log_odds in onward if at >= layer])
+        return math.exp(min(gains.max(initial=0), _LARGEST_LOG))
 
     def change(self, outflow: np.ndarray, seen: int) -> tuple[int, tuple[int, ...]] | None:
         """Return the first layer with new rules and some queue lengths past it, if there is one.

@@ -168,7 +168,8 @@ class Series:
             error[:, late] += self.beyond(first[late], gamma)
         if (change := self.change(top)) is not None:
             size = np.maximum(sizes_at(change[1]), used)
-            error += self.beyond(change[0], gamma) * (size if mix is None else 1)
+            weight = self.beyond(change[0], gamma) * self._horizon.regrowth(change[0])
+            error += weight * (size if mix is None else 1)
         lost = len(terms) <= self.recursion.order  # to overflow, under a G that was set too low
         return value, np.where(lost | ~np.isfinite(value + error), math.inf, error)
 

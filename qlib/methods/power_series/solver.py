@@ -168,7 +168,8 @@ def power_series(
     )
     if details.G > 10:
         advice += " Rates far apart need a large G, which slows the series: try truncation."
-    if np.isfinite(error).any() and (far := _unseen_mode(series, mean, max_states)) is not None:
+    worth_a_look = np.isfinite(error).any() or series.change(1.0) is not None
+    if worth_a_look and (far := _unseen_mode(series, mean, max_states)) is not None:
         error = np.full(model.queues, np.inf)
         advice = (
             f"Far out, around {far}, the chain does not drift back, so it has another mode or no "
