@@ -51,7 +51,7 @@ class Answers(Solution):
     def __init__(self, attempts: Attempts, first: Attempt) -> None:
         self._attempts, self._first, self._lead = attempts, first, first.labelled()
         vars(self).update(vars(self._lead))
-        self._leads = {"mean": True}
+        self._leads = dict.fromkeys(first.gives, True)
         self._sources = {"mean": (self.method, self.kind, self._lead.relative_error())}
 
     @property

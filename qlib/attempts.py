@@ -32,6 +32,7 @@ _LONG = 36_000  # and in a long one; nine times the states give over twice the d
 PROMISING = 2e-3  # so a short trial that is this accurate earns a long one
 _WORK = 2e4  # operations of `iteration` that take as long as one state
 _PHASES = 700  # a strip this wide takes about as long as a long trial
+_LIGHT = 0.5  # above this load the other general methods beat truncation in a trial
 _CHAIN_QUEUES = 3  # with more queues, a trial of truncation gives no digit
 _MANY_QUEUES = 12  # and with more than these, even listing the first states is slow
 
@@ -43,6 +44,8 @@ class Attempt(NamedTuple):
     ----------
     solution, notes
         The solution and its warnings.
+    gives
+        The quantities that the method declares.
     room
         The work that it was allowed, counted in plain states; infinite if it had its defaults.
     excused
@@ -52,6 +55,7 @@ class Attempt(NamedTuple):
 
     solution: Solution
     notes: list[str]
+    gives: frozenset[str]
     room: float
     excused: bool = False
 
@@ -84,9 +88,10 @@ class Attempt(NamedTuple):
 
     def labelled(self) -> Solution:
         """Return the solution, as an estimate if it is `excused` and far from exact."""
+        if not (self.excused and self.solution.kind == "exact" and self.error > EXACT):
+            return self.solution
         solution = copy.copy(self.solution)
-        if self.excused and solution.kind == "exact" and self.error > EXACT:
-            solution.kind = "estimate"
+        solution.kind = "estimate"
         return solution
 
 
@@ -108,17 +113,21 @@ class Attempts:
     def giving(self, quantity: str) -> Iterator[Attempt]:
         """Yield the attempts worth asking for a quantity, best first, making them as needed."""
         declared = registry.applicable(self._model)
-        methods = [declared[name] for name in self._model.methods_giving(quantity)]
+        if quantity == "mean":  # no model derives that, so the declarations tell all
+            methods = [one for one in declared.values() if "mean" in one.gives]
+        else:
+            methods = [declared[name] for name in self._model.methods_giving(quantity)]
         exact = [one for one in methods if one.kind != "approximation" and "tol" in one.options()]
         general = [one for one in exact if "max_states" in one.options()]
+        special = [one for one in exact if "max_states" not in one.options()]
         # Where simulation can follow the jobs it is quick, so the others must hurry.
         simulation = declared.get("simulation")
         hurry = bool(simulation and "sojourn_time" in simulation.gives)
         hurry = hurry and "tol" not in self._options
 
         # 1. The methods made for the model. They warn if they miss their tol, as when named.
-        for one in exact:
-            attempt = None if one in general else self._run(one, _LONG if hurry else math.inf)
+        for one in special:
+            attempt = self._run(one, _LONG if hurry else math.inf)
             if attempt and (attempt.error <= USEFUL or attempt.infinite):
                 yield attempt
         # 2. The general methods: any that meets its tol, and else the nearest, if it is useful.
@@ -140,7 +149,7 @@ class Attempts:
                 yield attempt
 
     def _trials(self, general: list[Declaration], hurry: bool) -> Iterator[Attempt]:
-        """Give the general methods a short trial each, and then more room to the best."""
+        """Give the general methods a short trial each, and then more room to a promising one."""
         queues = self._model.queues
         if hurry and queues > _CHAIN_QUEUES:
             general = [
@@ -151,12 +160,16 @@ class Attempts:
             if attempt := self._run(general[0], _LONG if hurry else math.inf):
                 yield attempt
             general = general[1:]
+        if hurry and self._model.load > _LIGHT:
+            general = sorted(general, key=lambda one: one.name == "truncation")
         errors = []
         for one in general:
             attempt = self._run(one, _TRIAL)
             errors.append(attempt.error if attempt else math.inf)
             if attempt:
                 yield attempt
+            if hurry and _DIGITS < errors[-1] <= PROMISING:
+                break
         if not general or min(errors) <= _DIGITS or (hurry and min(errors) > PROMISING):
             return
         best = general[errors.index(min(errors))]
@@ -207,7 +220,9 @@ class Attempts:
             solution = registry.solve(self._model, declared.name, options)
         # Only a limit on states cuts a method short. Other limits make it refuse, or do nothing.
         defaults = declared.options()
-        attempt = Attempt(solution, notes, room if "max_states" in defaults else math.inf)
+        attempt = Attempt(
+            solution, notes, declared.gives, room if "max_states" in defaults else math.inf
+        )
         if (asked := self._options.get("tol")) is None:
             allowed = USEFUL if attempt.cut_short else defaults.get("tol", 0)
             return attempt._replace(excused=bool(notes) and attempt.error <= allowed)

@@ -88,10 +88,12 @@ class Result:
 
 def largest_ratio(errors: np.ndarray, values: np.ndarray) -> float:
     """Return the largest relative error. That of a value 0 is measured against the largest."""
-    sizes = np.where(values == 0, abs(values).max(initial=0) or 1.0, abs(values))
-    if not (np.isfinite(sizes).all() and np.isfinite(errors).all()):
+    sizes = abs(values)
+    if not (sizes.sum() < np.inf and errors.sum() < np.inf):
         return np.nan if np.isnan(errors).any() else np.inf
-    return float(np.max(errors / sizes, initial=0))
+    if not sizes.all():
+        sizes = np.where(sizes == 0, sizes.max() or 1.0, sizes)
+    return float((errors / sizes).max(initial=0))
 
 
 class Solution:

@@ -31,7 +31,8 @@ with their default settings.
 The time of a truncated chain depends on the care that goes into it, so the shortest queue has two
 rows. The first is `qlib`'s own `truncation`, which takes any model and enlarges its chain until ten
 digits are settled. The second is built with array operations, uses the symmetry of the queues, and
-is told beforehand how long the queues get and how far apart.
+is told beforehand how long the queues get and how far apart. The time of `qlib` is that of a bare
+`solve()`, which includes choosing the method and checking its answer.
 
 The slider has two rows as well. After a move, an explorer uses the idle kernel to draw the nearest
 other values of that control, and the first row is what a reader who steps along it sees. The second

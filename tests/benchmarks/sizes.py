@@ -12,7 +12,7 @@ import qlib
 
 
 def two_choices(queues):
-    return qlib.ShortestQueue(arrival_rate=0.8 * queues, service_rates=[1] * queues, choices=2)
+    return qlib.ShortestQueue(arrival_rate=0.5 * queues, service_rates=[1] * queues, choices=2)
 
 
 def solve(kind, size):
@@ -36,7 +36,7 @@ CASES = {
     "phases": ("A `Strip`, solved in full", 100),
     "terms": ("Power series, shortest queue", 30),
     "customers": ("Simulation, shortest queue", 1_000_000),
-    "lines": ("Simulation, a million customers with two choices", 100),
+    "lines": ("Simulation, a million customers, two choices at load 0.5", 100),
 }
 
 

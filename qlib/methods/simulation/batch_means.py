@@ -113,7 +113,7 @@ def simulation(
     progress: bool | None = None,
     max_events: float = 1e9,
     precision: float | None = None,
-    effort: float = 1.2,
+    effort: float = 1.0,
     jobs: bool | None = None,
     controls: bool | None = None,
 ) -> Result:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from qlib.errors import collect_accuracy, warn_accuracy
 from qlib.solution import Result
 
-_PILOT_SHARE = 0.25  # of the effort; often that is enough, and there is no second run
+_PILOT_SHARE = 0.3  # of the effort; often that is enough, and there is no second run
 _PILOT_CUSTOMERS = 20_000  # for a run whose cost is not known beforehand
 _PERCENTILE = 0.99
 _CLOSE_ENOUGH = 1.25  # a run within this factor of the precision is not made again
