@@ -217,7 +217,7 @@ class Attempts:
     def _attempt(self, declared: Declaration, options: dict[str, Any], room: float) -> Attempt:
         """Solve, and decide which of the warnings the reader must get."""
         with collect_accuracy() as notes:
-            solution = registry.solve(self._model, declared.name, options)
+            solution = registry.run(self._model, declared, options)
         # Only a limit on states cuts a method short. Other limits make it refuse, or do nothing.
         defaults = declared.options()
         attempt = Attempt(

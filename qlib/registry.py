@@ -158,13 +158,17 @@ def require_stable(model: Model) -> None:
 
 
 def solve(model: Model, name: str | None, options: dict[str, Any]) -> Solution:
-    """Run a method, and hold its result to the tolerance."""
+    """Solve a model by the named method, or by the first that applies."""
     require_stable(model)
-    declared = choose(model, name)
+    return run(model, choose(model, name), options)
+
+
+def run(model: Model, declared: Declaration, options: dict[str, Any]) -> Solution:
+    """Run a method that applies to a stable model, and hold its result to the tolerance."""
     defaults = declared.options()
     if "progress" in options and "progress" not in defaults:  # every method has that option
         with showing(options["progress"]):
-            return solve(model, name, {key: options[key] for key in options.keys() - {"progress"}})
+            return run(model, declared, {key: options[key] for key in options.keys() - {"progress"}})
     if unknown := sorted(options.keys() - defaults.keys()):
         raise TypeError(
             f"{declared.name} has no option {unknown[0]!r}; "
