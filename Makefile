@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 READY := .venv/.ready
 SOLVER_TESTS := $(addprefix tests/,balance distributions laws methods models numerics trust \
-	test_limits.py test_solution.py)
+	test_answers.py test_further_models.py test_limits.py test_solution.py)
 export PATH := $(BIN):$(PATH)
 
 .PHONY: book pdf lab test test-site test-oldest bench lint format clean
