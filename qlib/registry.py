@@ -168,7 +168,9 @@ def run(model: Model, declared: Declaration, options: dict[str, Any]) -> Solutio
     defaults = declared.options()
     if "progress" in options and "progress" not in defaults:  # every method has that option
         with showing(options["progress"]):
-            return run(model, declared, {key: options[key] for key in options.keys() - {"progress"}})
+            return run(
+                model, declared, {key: options[key] for key in options.keys() - {"progress"}}
+            )
     if unknown := sorted(options.keys() - defaults.keys()):
         raise TypeError(
             f"{declared.name} has no option {unknown[0]!r}; "
