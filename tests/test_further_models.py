@@ -81,7 +81,9 @@ def test_a_bare_solve_answers_and_a_plain_run_agrees(name):
     i = int(np.flatnonzero(model.stream_rates)[-1])
     for quantity in "waiting_time", "sojourn_time":
         time = getattr(s, quantity)(i)
-        assert time.mean() == pytest.approx(getattr(s, f"mean_{quantity}")()[i], rel=0.04)
+        mean, stated = getattr(s, f"mean_{quantity}")()[i], 2 * getattr(time, "error", 0)
+        assert time.mean() == pytest.approx(mean, rel=1e-6, abs=stated)
+        assert stated < 0.08 * s.mean_sojourn_time()[i]
         assert 0 <= time.ppf(0.9) < time.ppf(0.99) < np.inf
     if "simulation" in model.methods_giving("sojourn_time"):
         jobs = model.solve("simulation", customers=200_000, seed=1, jobs=True).sojourn_time(i)
